@@ -1,0 +1,43 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PINS := pyproject.toml constraints.txt
+
+.PHONY: demo test lint benchmark clean
+
+demo: $(VENV)/has-runtime
+	@$(BIN)/mainswatch demo
+
+test: $(VENV)/has-test
+	$(BIN)/pytest
+
+lint: $(VENV)/has-lint .stubs/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/mypy --config-file .ci/mypy-firmware.ini
+
+benchmark: $(VENV)/has-test
+	$(BIN)/python -m benchmarks.chain
+
+clean:
+	rm -rf $(VENV) .stubs
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Mainswatch needs Python 3.11 or later. Name one with: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-runtime: $(PINS) | $(BIN)/pip
+	@echo "Installing Mainswatch into $(VENV). The first time takes a minute or two."
+	$(INSTALL) -c constraints.txt -e .
+	@touch $@
+
+$(VENV)/has-%: $(PINS) | $(BIN)/pip
+	$(INSTALL) -c constraints.txt -e '.[$*]'
+	@touch $@ $(VENV)/has-runtime
+
+# The stubs replace the standard library's types, so they stay out of the environment.
+.stubs/installed: constraints.txt | $(BIN)/pip
+	$(INSTALL) -c constraints.txt --upgrade --target .stubs micropython-esp32-stubs
+	@touch $@
