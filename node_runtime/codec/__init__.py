@@ -1,0 +1,1 @@
+"""The byte formats of slot tables, records and acknowledgements. See docs/formats.md."""

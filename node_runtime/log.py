@@ -1,0 +1,70 @@
+"""The records that wait on flash for the gateway's acknowledgement."""
+
+import os
+
+from node_runtime.codec.fields import unpack
+from node_runtime.codec.frames import HEARTBEAT, parse_record
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from node_runtime.storage import Storage
+
+_HEAD_FILE = "log.json"
+_RECORD_SUFFIX = ".rec"
+
+
+class RecordLog:
+    """A bounded log with one file for each signed record, named by its sequence number.
+
+    The next number is one past the highest that is on flash or in the head file, and the head is
+    written before any record is erased. So a power cut neither reuses a number nor skips one.
+    """
+
+    def __init__(self, storage: "Storage", capacity: int = 256) -> None:
+        self._storage = storage
+        self._capacity = capacity
+        self.waiting = sorted(
+            int(name[: -len(_RECORD_SUFFIX)])
+            for name in storage.names()
+            if name.endswith(_RECORD_SUFFIX)
+        )
+        head = storage.read_fields(_HEAD_FILE)
+        self.life: int = head["life"] if head else unpack("<I", os.urandom(4))[0]
+        self.dropped: int = head.get("dropped", 0)
+        self.next_sequence: int = head.get("next_sequence", 0)
+        if self.waiting:
+            self.next_sequence = max(self.next_sequence, self.waiting[-1] + 1)
+        if not head:
+            self._write_head()
+
+    def append(self, frame: bytes) -> None:
+        """Commit the record numbered `next_sequence`."""
+        self._storage.write(_file_name(self.next_sequence), frame)
+        self.waiting.append(self.next_sequence)
+        self.next_sequence += 1
+        if len(self.waiting) > self._capacity:
+            self.dropped += 1
+            self.erase(self._least_valuable())
+
+    def frame(self, sequence: int) -> bytes:
+        return self._storage.read(_file_name(sequence))
+
+    def erase(self, sequence: int) -> None:
+        self._write_head()
+        self._storage.remove(_file_name(sequence))
+        self.waiting.remove(sequence)
+
+    def _least_valuable(self) -> int:
+        """The oldest heartbeat, which later ones outdate; failing that, the oldest record."""
+        for sequence in self.waiting:
+            if parse_record(self.frame(sequence)).kind == HEARTBEAT:
+                return sequence
+        return self.waiting[0]
+
+    def _write_head(self) -> None:
+        head = {"life": self.life, "next_sequence": self.next_sequence, "dropped": self.dropped}
+        self._storage.write_fields(_HEAD_FILE, head)
+
+
+def _file_name(sequence: int) -> str:
+    return str(sequence) + _RECORD_SUFFIX

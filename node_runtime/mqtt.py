@@ -1,0 +1,116 @@
+"""Just enough MQTT 3.1.1 for one short session, under one deadline.
+
+`umqtt.simple` is missing from Pico W firmware and can wait for ever. Everything here is QoS 0:
+delivery is end to end, so the broker's own acknowledgements would prove nothing.
+"""
+
+import errno
+
+from node_runtime.codec.fields import pack
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from node_runtime.board import Board
+
+_CONNECT = 0x10
+_CONNACK = 0x20
+_PUBLISH = 0x30
+_SUBSCRIBE = 0x82
+_SUBACK = 0x90
+_DISCONNECT = 0xE0
+
+_PROTOCOL = b"\x00\x04MQTT\x04"
+_CLEAN_SESSION = b"\x02"
+_KEEP_ALIVE_S = 60
+_PACKET_ID = b"\x00\x01"
+
+# Room for an acknowledgement that carries the longest slot table. The heap is small.
+_MAX_PACKET_BYTES = 9000
+
+
+class MqttSession:
+    """A connection to the broker. Every failure, the deadline among them, is an OSError."""
+
+    def __init__(self, board: "Board", host: str, port: int, timeout_ms: int) -> None:
+        self._board = board
+        self._deadline_ms = board.uptime_ms() + timeout_ms
+        self._socket = board.connect(host, port, timeout_ms)
+
+    def log_in(self, client_id: str) -> None:
+        header = _PROTOCOL + _CLEAN_SESSION + pack(">H", _KEEP_ALIVE_S)
+        self._send(_CONNECT, header + _string(client_id))
+        if self._receive(_CONNACK)[1:] != b"\x00":
+            raise OSError(errno.ECONNREFUSED, "the broker refused the connection")
+
+    def subscribe(self, topic: str) -> None:
+        self._send(_SUBSCRIBE, _PACKET_ID + _string(topic) + b"\x00")
+        if self._receive(_SUBACK) != _PACKET_ID + b"\x00":
+            raise OSError(errno.EACCES, "the broker refused the subscription")
+
+    def publish(self, topic: str, payload: bytes) -> None:
+        self._send(_PUBLISH, _string(topic) + payload)
+
+    def next_payload(self) -> bytes:
+        """Wait for a message on the subscribed topic."""
+        packet = self._receive(_PUBLISH)
+        return packet[2 + int.from_bytes(packet[:2], "big") :]
+
+    def close(self) -> None:
+        try:
+            self._send(_DISCONNECT, b"")
+        except OSError:
+            pass
+        self._socket.close()
+
+    def _send(self, kind: int, body: bytes) -> None:
+        unsent = bytes([kind]) + _length_field(len(body)) + body
+        while unsent:
+            self._apply_deadline()
+            unsent = unsent[self._socket.send(unsent) :]
+
+    def _receive(self, wanted_kind: int) -> bytes:
+        """Return the body of the next packet of one kind, passing over any others."""
+        while True:
+            kind = self._read(1)[0] & 0xF0
+            body = self._read(self._read_length())
+            if kind == wanted_kind:
+                return body
+
+    def _read_length(self) -> int:
+        length = 0
+        for shift in (0, 7):
+            byte = self._read(1)[0]
+            length |= (byte & 0x7F) << shift
+            if byte < 0x80 and length <= _MAX_PACKET_BYTES:
+                return length
+        raise OSError(errno.ENOBUFS, "the broker sent a packet that is too long")
+
+    def _read(self, count: int) -> bytes:
+        data = b""
+        while len(data) < count:
+            self._apply_deadline()
+            chunk = self._socket.recv(count - len(data))
+            if not chunk:
+                raise OSError(errno.ECONNRESET, "the broker closed the connection")
+            data += chunk
+        return data
+
+    def _apply_deadline(self) -> None:
+        left_ms = self._deadline_ms - self._board.uptime_ms()
+        if left_ms <= 0:
+            raise OSError(errno.ETIMEDOUT, "no answer in time")
+        self._socket.settimeout(left_ms / 1000)
+
+
+def _string(text: str) -> bytes:
+    data = text.encode()
+    return pack(">H", len(data)) + data
+
+
+def _length_field(length: int) -> bytes:
+    """Seven bits a byte, lowest first; the top bit says that more follow."""
+    field = b""
+    while length > 0x7F:
+        field += bytes([length & 0x7F | 0x80])
+        length >>= 7
+    return field + bytes([length])
