@@ -1,0 +1,119 @@
+"""The one reader of users' tables, as spreadsheets and people save them."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from planner.errors import InputError
+
+_DELIMITERS = ",;\t|"
+_HEADER_SEARCH_LINES = 50
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells by column name. They stay text until asked for as numbers, so `007` survives."""
+
+    path: Path
+    delimiter: str
+    number_columns: tuple[str, ...]
+    lines: list[int]
+    columns: dict[str, list[str]]
+
+    def numbers(self, column: str) -> list[float]:
+        """A column as finite numbers, with NaN for each empty cell."""
+        return [
+            self._number(cell, column, line) if cell else math.nan
+            for cell, line in zip(self.columns[column], self.lines, strict=True)
+        ]
+
+    def _number(self, cell: str, column: str, line: int) -> float:
+        plain = cell.replace("\N{MINUS SIGN}", "-").replace(",", ".")
+        if not _NUMBER.fullmatch(plain) or not math.isfinite(float(plain)):
+            raise InputError(f"{column} must be a plain number, not {cell!r}", self.path, line)
+        if _MAYBE_THOUSANDS.fullmatch(cell) and not self._is_decimal_mark(cell[-4]):
+            raise InputError(
+                f"the {column} {cell!r} could hold a decimal mark or a thousands separator. "
+                "Save the table with decimal points and no separators.",
+                self.path,
+                line,
+            )
+        return float(plain)
+
+    def _is_decimal_mark(self, mark: str) -> bool:
+        """Judge by the cells that can be read only one way, and else by the delimiter."""
+        return mark in (self._certain_decimal_marks or {"," if self.delimiter == ";" else "."})
+
+    @cached_property
+    def _certain_decimal_marks(self) -> set[str]:
+        return {
+            mark
+            for column in self.number_columns
+            for cell in self.columns.get(column, ())
+            for mark in ".,"
+            if mark in cell and not _MAYBE_THOUSANDS.fullmatch(cell)
+        }
+
+
+def parse_table(
+    text: str, path: Path, *, text_columns: Sequence[str], number_columns: Sequence[str] = ()
+) -> Table:
+    """Find the header, in any case and order and under any title, and read the rows below it.
+
+    The text columns must be there, and filled in every row. The number columns are optional.
+    """
+    delimiter, header_line, header = _find_header(text, path, text_columns)
+    places = {
+        name: header.index(name) for name in (*text_columns, *number_columns) if name in header
+    }
+    for name in places:
+        if header.count(name) > 1:
+            raise InputError(f"the column {name!r} appears twice", path, header_line)
+    table = Table(path, delimiter, tuple(number_columns), [], {name: [] for name in places})
+    for line, cells in _rows(text, delimiter, path):
+        if line <= header_line or [cell.casefold() for cell in cells] == header:
+            continue
+        if any(cells[len(header) :]):
+            raise InputError(f"{len(cells)} cells under a header of {len(header)}", path, line)
+        table.lines.append(line)
+        for name, place in places.items():
+            cell = cells[place] if place < len(cells) else ""
+            if not cell and name in text_columns:
+                raise InputError(f"the {name!r} cell is empty", path, line)
+            if "\n" in cell:
+                raise InputError(f"a quote in the {name!r} cell is not closed", path, line)
+            table.columns[name].append(cell)
+    if not table.lines:
+        raise InputError("there are no rows under the header", path, header_line)
+    return table
+
+
+def _find_header(text: str, path: Path, required: Sequence[str]) -> tuple[str, int, list[str]]:
+    top = "\n".join(text.split("\n", _HEADER_SEARCH_LINES)[:_HEADER_SEARCH_LINES])
+    for delimiter in _DELIMITERS:
+        for line, cells in _rows(top, delimiter, path):
+            header = [cell.casefold() for cell in cells]
+            if set(required) <= set(header):
+                return delimiter, line, header
+    raise InputError(f"no header with the columns {', '.join(required)} was found", path, 1)
+
+
+def _rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
+    """Each row that is not empty, with the line that it starts on."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            if any(cells):
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"is not valid CSV: {error}", path, line) from error

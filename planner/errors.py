@@ -1,0 +1,25 @@
+"""The one error that stands for bad input."""
+
+import difflib
+from collections.abc import Iterable
+from os import PathLike
+
+
+class InputError(Exception):
+    """Something that the user can put right. Its text names the file, line and cause."""
+
+    def __init__(
+        self, cause: str, file: str | PathLike[str] | None = None, line: int | None = None
+    ) -> None:
+        self.cause = cause
+        self.file = None if file is None else str(file)
+        self.line = line
+        place = self.file if line is None else f"{self.file}, line {line}"
+        super().__init__(cause if place is None else f"{place}: {cause}")
+
+
+def suggest(wrong: str, known: Iterable[str]) -> str:
+    """A sentence to append that names the nearest known text, or nothing if none is near."""
+    by_folded = {name.casefold(): name for name in known}
+    nearest = difflib.get_close_matches(wrong.casefold(), by_folded, n=1)
+    return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""

@@ -1,0 +1,37 @@
+"""The one table that placement, scheduling and localisation read."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from planner.arrays import Floats, Indices, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Impacts:
+    """Sparse rows of (event, site, impact), one for each site that can see an event.
+
+    `event` and `site` index `event_ids` and `site_ids`. An event with no row is seen by no site.
+    """
+
+    event_ids: tuple[str, ...]
+    site_ids: tuple[str, ...]
+    event: Indices
+    site: Indices
+    impact: Floats
+
+    @cached_property
+    def events_by_site(self) -> dict[str, Indices]:
+        order = np.argsort(self.site, kind="stable")
+        starts = np.searchsorted(self.site[order], np.arange(1, len(self.site_ids)))
+        return dict(zip(self.site_ids, np.split(self.event[order], starts), strict=True))
+
+    @property
+    def is_seen(self) -> Mask:
+        """For each event, whether any site sees it."""
+        return np.bincount(self.event, minlength=len(self.event_ids)) > 0
+
+    def seen_from(self, site_id: str) -> set[str]:
+        """The events that one site sees."""
+        return {self.event_ids[event] for event in self.events_by_site.get(site_id, ())}

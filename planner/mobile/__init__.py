@@ -1,0 +1,1 @@
+"""Droplets: where to insert them, and where their receivers and beacons go."""

@@ -1,0 +1,1 @@
+"""The network: reading it, and the flows through it."""

@@ -1,0 +1,139 @@
+"""A network and its flows from an EPANET model."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from epanet_plus import EpanetAPI
+from epanet_plus import EpanetConstants as Epanet
+
+from planner.arrays import Floats
+from planner.errors import InputError
+from planner.network.flows import Flows
+from planner.network.model import LinkKind, Network
+from planner.network.toolkit import open_project
+
+# Below either of these a flow is the solver's rounding, or too slow to carry a droplet.
+STAGNANT_LPS = 1e-3
+STAGNANT_M_PER_S = 1e-4
+
+_EXTRA_TRIALS = 10
+_FOOT_M = 0.3048
+_GALLON_L = 3.785411784
+_DAY_S = 86_400
+
+# Units are converted here: changing a loaded project's flow units can change its results.
+_US_FLOW_UNITS_LPS = {
+    Epanet.EN_CFS: _FOOT_M**3 * 1000,
+    Epanet.EN_GPM: _GALLON_L / 60,
+    Epanet.EN_MGD: _GALLON_L * 1e6 / _DAY_S,
+    Epanet.EN_IMGD: 4.54609e6 / _DAY_S,
+    Epanet.EN_AFD: 43_560 * _FOOT_M**3 * 1000 / _DAY_S,
+}
+_FLOW_UNITS_LPS = _US_FLOW_UNITS_LPS | {
+    Epanet.EN_LPS: 1.0,
+    Epanet.EN_LPM: 1 / 60,
+    Epanet.EN_MLD: 1e6 / _DAY_S,
+    Epanet.EN_CMH: 1000 / 3600,
+    Epanet.EN_CMD: 1000 / _DAY_S,
+    Epanet.EN_CMS: 1000.0,
+}
+_LINK_KINDS = {
+    Epanet.EN_CVPIPE: LinkKind.PIPE,
+    Epanet.EN_PIPE: LinkKind.PIPE,
+    Epanet.EN_PUMP: LinkKind.PUMP,
+}
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class EpanetModel:
+    network: Network
+    path: Path
+    text: str
+
+    def flows_at(self, time_s: int) -> Flows:
+        """Run the hydraulics up to a time, past the model's own duration if need be."""
+        with open_project(self.text, self.path) as project:
+            for _ in _solve_steps(project, time_s, self.path):
+                flow_lps = _link_values(project, Epanet.EN_FLOW)
+                speed = _link_values(project, Epanet.EN_VELOCITY)
+            flow_lps *= _FLOW_UNITS_LPS[project.getflowunits()]
+            speed *= _length_unit_m(project)
+        is_pipe = self.network.link_kind == LinkKind.PIPE
+        moving = (np.abs(flow_lps) >= STAGNANT_LPS) & ~(is_pipe & (speed < STAGNANT_M_PER_S))
+        travel_s = np.divide(
+            self.network.length_m, speed, out=np.zeros_like(speed), where=moving & is_pipe
+        )
+        return Flows.from_signed(self.network.link_ends, np.where(moving, flow_lps, 0), travel_s)
+
+
+def parse_inp(text: str, path: Path, sha256: str) -> EpanetModel:
+    with open_project(text, path) as project:
+        nodes = range(1, project.getcount(Epanet.EN_NODECOUNT) + 1)
+        links = range(1, project.getcount(Epanet.EN_LINKCOUNT) + 1)
+        link_kind = np.array(
+            [_LINK_KINDS.get(project.getlinktype(link), LinkKind.VALVE) for link in links],
+            dtype=np.int64,
+        )
+        link_ends = np.array([project.getlinknodes(link) for link in links], dtype=np.int64) - 1
+        length_m = _link_values(project, Epanet.EN_LENGTH) * _length_unit_m(project)
+        bends = [(link, n + 1) for link in links for n in range(project.getvertexcount(link))]
+        network = Network(
+            name=path.stem,
+            sha256=sha256,
+            node_ids=tuple(project.getnodeid(node) for node in nodes),
+            node_kind=np.array([project.getnodetype(node) for node in nodes], dtype=np.int64),
+            node_xy=np.array([_coordinates(project, node) for node in nodes]),
+            link_ids=tuple(project.getlinkid(link) for link in links),
+            link_kind=link_kind,
+            link_ends=link_ends.reshape(-1, 2),
+            length_m=np.where(link_kind == LinkKind.PIPE, length_m, 0.0),
+            bend_link=np.array([link - 1 for link, _ in bends], dtype=np.int64),
+            bend_xy=np.array([project.getvertex(*bend) for bend in bends]).reshape(-1, 2),
+        )
+    return EpanetModel(network, path, text)
+
+
+def _solve_steps(project: EpanetAPI, until_s: int, path: Path) -> Iterator[int]:
+    """Solve each hydraulic step that starts by `until_s`, and yield its time."""
+    project.settimeparam(Epanet.EN_DURATION, until_s + _DAY_S)
+    if project.getoption(Epanet.EN_UNBALANCED) < 0:  # else it would halt, with only a warning
+        project.setoption(Epanet.EN_UNBALANCED, _EXTRA_TRIALS)
+    project.initH(Epanet.EN_NOSAVE)
+    warned: set[int] = set()
+    time_s = 0
+    while time_s <= until_s:
+        hour = f"hour {time_s / 3600:.3g}"
+        try:
+            project.runH()
+        except RuntimeError as error:
+            raise InputError(f"at {hour}, EPANET stopped with {error}", path) from None
+        code = project.get_last_error_code()
+        if code and code not in warned:
+            warned.add(code)
+            cause = project.get_last_error_desc().removeprefix("WARNING: ")
+            _log.warning("%s: at %s, EPANET warns: %s", path.name, hour, cause)
+        yield time_s
+        step_s = project.nextH()
+        if not step_s:
+            raise InputError(f"at {hour}, EPANET halted the run", path)
+        time_s += step_s
+
+
+def _coordinates(project: EpanetAPI, node: int) -> list[float]:
+    try:
+        return list(project.getcoord(node))
+    except RuntimeError:  # the model gives none
+        return [np.nan, np.nan]
+
+
+def _link_values(project: EpanetAPI, quantity: int) -> Floats:
+    return np.array(project.getlinkvalues_numpy(quantity), dtype=np.float64)
+
+
+def _length_unit_m(project: EpanetAPI) -> float:
+    return _FOOT_M if project.getflowunits() in _US_FLOW_UNITS_LPS else 1.0

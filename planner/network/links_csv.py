@@ -1,0 +1,76 @@
+"""A network from a table of links: `id,from,to`, and optionally `flow,length,velocity`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from planner.arrays import Floats, Mask
+from planner.csv_reader import Table, parse_table
+from planner.errors import InputError
+from planner.network.flows import Flows
+from planner.network.model import LinkKind, Network, NodeKind
+
+
+@dataclass(frozen=True)
+class LinksModel:
+    """Every node is a junction and every link a pipe. The flows never change."""
+
+    network: Network
+    flows: Flows | None
+
+    def flows_at(self, time_s: int) -> Flows | None:
+        return self.flows
+
+
+def parse_links(text: str, path: Path, sha256: str) -> LinksModel:
+    table = parse_table(
+        text, path, text_columns=("id", "from", "to"), number_columns=("flow", "length", "velocity")
+    )
+    ends = list(zip(table.columns["from"], table.columns["to"], strict=True))
+    _check_links(table, ends)
+    node_ids = tuple(dict.fromkeys(node for pair in ends for node in pair))
+    node_index = {node: index for index, node in enumerate(node_ids)}
+    length_m = _column(table, "length")
+    _refuse_first(table, length_m < 0, "the length is negative")
+    network = Network(
+        name=path.stem,
+        sha256=sha256,
+        node_ids=node_ids,
+        node_kind=np.full(len(node_ids), NodeKind.JUNCTION, dtype=np.int64),
+        node_xy=np.full((len(node_ids), 2), np.nan),
+        link_ids=tuple(table.columns["id"]),
+        link_kind=np.full(len(ends), LinkKind.PIPE, dtype=np.int64),
+        link_ends=np.array([[node_index[node] for node in pair] for pair in ends], dtype=np.int64),
+        length_m=length_m,
+        bend_link=np.empty(0, dtype=np.int64),
+        bend_xy=np.empty((0, 2)),
+    )
+    speed = np.abs(_column(table, "velocity"))
+    if "flow" not in table.columns:
+        return LinksModel(network, None)
+    flow_lps = _column(table, "flow")
+    _refuse_first(table, np.isnan(flow_lps), "the flow is empty. Write 0 for a closed link.")
+    travel_s = np.divide(length_m, speed, out=np.full(len(ends), np.nan), where=speed > 0)
+    return LinksModel(network, Flows.from_signed(network.link_ends, flow_lps, travel_s))
+
+
+def _check_links(table: Table, ends: list[tuple[str, str]]) -> None:
+    first_line: dict[str, int] = {}
+    for link_id, (start, end), line in zip(table.columns["id"], ends, table.lines, strict=True):
+        if first_line.setdefault(link_id, line) != line:
+            cause = f"the link {link_id!r} is already on line {first_line[link_id]}"
+            raise InputError(cause, table.path, line)
+        if start == end:
+            raise InputError(f"the link {link_id!r} starts and ends at {end!r}", table.path, line)
+
+
+def _column(table: Table, name: str) -> Floats:
+    if name not in table.columns:
+        return np.full(len(table.lines), np.nan)
+    return np.array(table.numbers(name))
+
+
+def _refuse_first(table: Table, is_wrong: Mask, cause: str) -> None:
+    if is_wrong.any():
+        raise InputError(cause, table.path, table.lines[int(is_wrong.argmax())])

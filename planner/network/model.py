@@ -1,0 +1,66 @@
+"""A network's shape, in SI units. Nodes and links are known by their index in these arrays."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+
+from planner.arrays import Floats, Indices
+from planner.errors import InputError, suggest
+
+
+class NodeKind(IntEnum):
+    JUNCTION = 0
+    RESERVOIR = 1
+    TANK = 2
+
+
+class LinkKind(IntEnum):
+    PIPE = 0
+    PUMP = 1
+    VALVE = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Unknown lengths and coordinates are NaN. Pumps and valves have a length of 0."""
+
+    name: str
+    sha256: str  # of the model's text, so a change of encoding or line ends is no change
+    node_ids: tuple[str, ...]
+    node_kind: Indices
+    node_xy: Floats  # in the model's own map units
+    link_ids: tuple[str, ...]
+    link_kind: Indices
+    link_ends: Indices  # (start, end) of each link
+    length_m: Floats
+    bend_link: Indices  # for drawing: the link of each bend, in order from its start
+    bend_xy: Floats
+
+    @cached_property
+    def junctions(self) -> Indices:
+        return np.flatnonzero(self.node_kind == NodeKind.JUNCTION)
+
+    @cached_property
+    def pipes(self) -> Indices:
+        return np.flatnonzero(self.link_kind == LinkKind.PIPE)
+
+    @cached_property
+    def node_index(self) -> dict[str, int]:
+        return {node_id: index for index, node_id in enumerate(self.node_ids)}
+
+    @cached_property
+    def link_index(self) -> dict[str, int]:
+        return {link_id: index for index, link_id in enumerate(self.link_ids)}
+
+    def find_pipe(self, pipe_id: str) -> int:
+        """The index of a pipe that the user named."""
+        link = self.link_index.get(pipe_id)
+        if link is None:
+            hint = suggest(pipe_id, (self.link_ids[pipe] for pipe in self.pipes))
+            raise InputError(f"there is no pipe {pipe_id!r}.{hint}", self.name)
+        kind = LinkKind(self.link_kind[link])
+        if kind is not LinkKind.PIPE:
+            raise InputError(f"{pipe_id!r} is a {kind.name.lower()}, not a pipe", self.name)
+        return link

@@ -1,0 +1,105 @@
+"""Opening a model in EPANET's toolkit, and turning its report into errors with line numbers."""
+
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from epanet_plus import EpanetAPI
+
+from planner.errors import InputError
+
+_FIRST_ERROR_CODE = 100  # lower codes are warnings
+_SUMMARY_CODES = ("200", "233")  # these only say that other errors came before
+_ERRORS_SHOWN = 5
+# An error's code and cause, and the line after it, where EPANET echoes the input.
+_REPORTED_ERROR = re.compile(r"^ *(?:Input )?Error (\d+): (.*)(?=\n(.*))", re.MULTILINE)
+# These errors end with an id in place of an echo. The id is defined in this section.
+_SECTION_BY_CODE = {
+    "225": "[TANKS",
+    "226": "[PUMPS",
+    "227": "[PUMPS",
+    "230": "[CURVES",
+    "231": "[CURVES",
+    "232": "[PATTERNS",
+    "234": "[JUNCTIONS",
+}
+
+
+@contextmanager
+def open_project(text: str, path: Path) -> Iterator[EpanetAPI]:
+    """Open a model with its hydraulic solver ready. `path` is only for messages."""
+    # EPANET gets a normalised copy: it reads UTF-16 or bare CRs as an empty network.
+    with tempfile.TemporaryDirectory(prefix="mainswatch-") as scratch:
+        model, report = Path(scratch, "model.inp"), Path(scratch, "report.txt")
+        model.write_bytes(text.encode())
+        project = EpanetAPI(use_project=True, ignore_error_codes=list(range(_FIRST_ERROR_CODE)))
+        project.createproject()
+        try:
+            try:
+                project.open(str(model), str(report), "")
+                project.openH()  # EPANET checks connections, tanks and pumps only here
+            except RuntimeError as error:
+                project.close()  # flushes the report, which alone holds the causes
+                reported = report.read_text("utf-8", "replace") if report.exists() else ""
+                raise _rejection(reported, str(error), text, path) from None
+            try:
+                yield project
+            finally:
+                project.closeH()
+        finally:
+            project.deleteproject()
+
+
+def _rejection(report: str, summary: str, text: str, path: Path) -> InputError:
+    lines = _sectioned_lines(text)
+    problems = [
+        _locate(code, cause.strip(), _words(echo), lines)
+        for code, cause, echo in _REPORTED_ERROR.findall(report + "\n")
+        if code not in _SUMMARY_CODES
+    ]
+    if not problems:
+        return InputError(f"EPANET {summary}", path)
+    (first_line, message), *others = problems
+    for line, other in others[: _ERRORS_SHOWN - 1]:
+        message += f"\n{InputError(other, path, line)}"
+    if len(problems) > _ERRORS_SHOWN:
+        message += f"\nand {len(problems) - _ERRORS_SHOWN} more"
+    return InputError(message, path, first_line)
+
+
+def _sectioned_lines(text: str) -> list[tuple[int, str, str]]:
+    """Each line's number, section and words."""
+    lines, section = [], ""
+    for number, line in enumerate(text.split("\n"), start=1):
+        if line.lstrip().startswith("["):
+            section = line.strip().upper()
+        lines.append((number, section, _words(line)))
+    return lines
+
+
+def _locate(
+    code: str, cause: str, echo: str, lines: list[tuple[int, str, str]]
+) -> tuple[int | None, str]:
+    """Find the line that an error is about. EPANET echoes or names it, but gives no number."""
+    message = f"EPANET error {code}: {' '.join(cause.rstrip(':.').split())}"
+    if code in _SECTION_BY_CODE:
+        section, name = _SECTION_BY_CODE[code], cause.split()[-1]
+        found = [
+            n for n, at, line in lines if at.startswith(section) and line.split()[:1] == [name]
+        ]
+    else:
+        named = re.search(r"in (\[\w+)\] section", cause)
+        section = named[1] if named else ""
+        found = [n for n, at, line in lines if echo and line == echo and at.startswith(section)]
+        if code == "215":  # of two identical lines, the duplicate is the second
+            found = found[1:] or found
+    if not found:
+        return None, message
+    return found[0], f"{message}\n    {lines[found[0] - 1][2]}"
+
+
+def _words(line: str) -> str:
+    """A line without its comment or its padding."""
+    return re.sub(r"[ \t]+", " ", line.partition(";")[0]).strip(" ")

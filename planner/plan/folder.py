@@ -1,0 +1,100 @@
+"""The plan folder: the current plan, every earlier revision, and the site key."""
+
+import json
+import secrets
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from planner.errors import InputError
+from planner.files import read_text, write_atomically
+from planner.plan.document import FORMAT, PLAN_VERSION, array_file_name, dump_plan, parse_plan
+from planner.plan.keys import KEY_BYTES, SiteKey
+from planner.plan.model import Plan
+
+MAX_REVISION = 0xFFFF  # tables and records hold it in 16 bits
+
+
+class PlanFolder:
+    """Saving only adds files until its last step, which swaps `plan.json`. So whenever it is
+    interrupted, the old plan is whole."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._current = path / "plan.json"
+        self._key_file = path / "site.key"
+        self._arrays = path / "arrays"
+        self._revisions = path / "revisions"
+
+    def save(self, plan: Plan) -> Plan:
+        """Store a plan as the next revision, and return it with that number."""
+        try:
+            self._arrays.mkdir(parents=True, exist_ok=True)
+            self._revisions.mkdir(exist_ok=True)
+            saved = (path.stem for path in self._revisions.glob("*.json"))
+            latest = max((int(stem) for stem in saved if stem.isdecimal()), default=0)
+            if latest >= MAX_REVISION:
+                raise InputError(f"holds the limit of {MAX_REVISION} revisions", self.path)
+            # A new key for an old plan would silently cut off every device in the field.
+            if not latest:
+                self._create_key()
+            plan = replace(plan, revision=latest + 1)
+            document, array_files = dump_plan(plan)
+            for name, data in array_files.items():
+                write_atomically(self._arrays / name, data)
+            try:
+                write_atomically(self._revision_file(plan.revision), document, replace=False)
+            except FileExistsError as error:
+                raise InputError("another command is saving a plan here", self.path) from error
+            write_atomically(self._current, document)
+        except OSError as error:
+            raise InputError(f"the plan cannot be saved: {error.strerror}", self.path) from error
+        return plan
+
+    def load(self, revision: int | None = None) -> Plan:
+        """The current plan, or the one that a record was made under."""
+        file = self._current if revision is None else self._revision_file(revision)
+        try:
+            document = json.loads(read_text(file))
+        except json.JSONDecodeError as error:
+            raise InputError(f"is not valid JSON: {error.msg}", file, error.lineno) from error
+        if not isinstance(document, dict) or document.get("format") != FORMAT:
+            raise InputError("is not a Mainswatch plan", file)
+        if document.get("version") != PLAN_VERSION:
+            raise InputError(
+                f"has format version {document.get('version')!r}, and this release reads "
+                f"version {PLAN_VERSION}. Upgrade Mainswatch.",
+                file,
+            )
+        try:
+            return parse_plan(document, self._read_array_file)
+        except KeyError as error:
+            raise InputError(f"the entry {error} is missing", file) from error
+        except (AttributeError, TypeError, ValueError) as error:
+            raise InputError(f"is damaged: {error}", file) from error
+
+    def site_key(self) -> SiteKey:
+        secret = b""
+        with suppress(ValueError):
+            secret = bytes.fromhex(read_text(self._key_file))
+        if len(secret) != KEY_BYTES:
+            raise InputError(f"must hold {2 * KEY_BYTES} hexadecimal digits", self._key_file, 1)
+        return SiteKey(secret)
+
+    def _create_key(self) -> None:
+        with suppress(FileExistsError):
+            text = secrets.token_hex(KEY_BYTES) + "\n"
+            write_atomically(self._key_file, text.encode(), mode=0o600, replace=False)
+
+    def _revision_file(self, revision: int) -> Path:
+        return self._revisions / f"{revision:05d}.json"
+
+    def _read_array_file(self, name: str) -> bytes:
+        file = self._arrays / Path(name).name
+        try:
+            data = file.read_bytes()
+        except OSError as error:
+            raise InputError(f"cannot be read: {error.strerror}", file) from error
+        if array_file_name(data) != name:
+            raise InputError("is damaged: its content does not match its name", file)
+        return data

@@ -1,0 +1,91 @@
+"""What a plan holds."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+from functools import cached_property
+
+from planner.events.impacts import Impacts
+from planner.network.flows import Flows
+from planner.network.model import Network
+
+
+class Role(StrEnum):
+    SENSOR = "sensor"
+    BEACON = "beacon"
+    DROPLET = "droplet"
+    RECEIVER = "receiver"
+
+
+@dataclass(frozen=True)
+class Device:
+    """A number stands for one role at one node for good. Its key is derived from it."""
+
+    number: int
+    role: Role
+    node: str  # for a droplet, where it is inserted
+    awake_slots: tuple[int, ...] = ()  # a sensor's, once it has a schedule
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The cycle that the sensors share."""
+
+    slots: int
+    slot_s: int
+    heartbeat_s: int
+
+
+@dataclass(frozen=True, eq=False)
+class Release:
+    """The zone that droplets search, and the flows that they were planned on."""
+
+    zone: tuple[str, ...]
+    model_time_s: int
+    flows: Flows
+
+
+@dataclass(frozen=True)
+class Step:
+    """How one stage of the plan was made, and how near the best it is."""
+
+    options: Mapping[str, str | int | float]
+    value: float
+    bound: float | None = None
+    seed: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Each stage fills in its own part, so any part but the network may be missing."""
+
+    network: Network
+    revision: int = 0  # given when it is saved
+    bursts: Impacts | None = None
+    timing: Timing | None = None
+    release: Release | None = None
+    devices: tuple[Device, ...] = ()
+    last_device: int = 0  # numbers are never used again
+    steps: Mapping[str, Step] = field(default_factory=dict)
+
+    @cached_property
+    def device_by_number(self) -> dict[int, Device]:
+        return {device.number: device for device in self.devices}
+
+    def with_role(self, *roles: Role) -> list[Device]:
+        return [device for device in self.devices if device.role in roles]
+
+    def adding(
+        self,
+        role: Role,
+        nodes: Iterable[str],
+        awake_slots: Mapping[str, tuple[int, ...]] | None = None,
+    ) -> "Plan":
+        """This plan with one more device at each of the nodes."""
+        added = tuple(
+            Device(number, role, node, awake_slots[node] if awake_slots else ())
+            for number, node in enumerate(nodes, start=self.last_device + 1)
+        )
+        return replace(
+            self, devices=self.devices + added, last_device=self.last_device + len(added)
+        )

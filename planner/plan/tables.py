@@ -1,0 +1,59 @@
+"""From a plan to each device's signed slot table."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from node_runtime.codec.table import (
+    BEACON,
+    DROPLET,
+    RECEIVER,
+    SENSOR,
+    SlotTable,
+    encode_table,
+    slot_bitmap,
+)
+from planner.errors import InputError
+from planner.files import write_atomically
+from planner.plan.keys import SiteKey
+from planner.plan.model import Device, Plan, Role, Timing
+
+_ROLE_CODES = {
+    Role.SENSOR: SENSOR,
+    Role.BEACON: BEACON,
+    Role.DROPLET: DROPLET,
+    Role.RECEIVER: RECEIVER,
+}
+# A droplet passes a junction in seconds, so the roles that deal with droplets wake every second.
+_EVERY_SECOND = Timing(slots=1, slot_s=1, heartbeat_s=0)
+
+
+def slot_table(plan: Plan, device: Device, site_key: SiteKey) -> bytes:
+    awake_slots: tuple[int, ...]
+    if device.role is not Role.SENSOR:
+        timing, awake_slots = _EVERY_SECOND, (0,)
+    elif plan.timing and device.awake_slots:
+        timing, awake_slots = plan.timing, device.awake_slots
+    else:
+        raise InputError(f"the sensor at {device.node!r} has no schedule yet")
+    table = SlotTable(
+        role=_ROLE_CODES[device.role],
+        device=device.number,
+        revision=plan.revision,
+        first_cycle=0,
+        slot_s=timing.slot_s,
+        heartbeat_s=timing.heartbeat_s,
+        slots=timing.slots,
+        bitmap=slot_bitmap(timing.slots, awake_slots),
+    )
+    return encode_table(table, site_key.device_key(device.number))
+
+
+def export_tables(
+    plan: Plan, devices: Iterable[Device], site_key: SiteKey, folder: Path
+) -> dict[Device, Path]:
+    """Write one file for each device. It is named by number, as a node's id may be any text."""
+    folder.mkdir(parents=True, exist_ok=True)
+    files = {device: folder / f"{device.number:05d}-{device.role}.bin" for device in devices}
+    for device, file in files.items():
+        write_atomically(file, slot_table(plan, device, site_key))
+    return files
