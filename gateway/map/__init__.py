@@ -1,0 +1,1 @@
+"""A map of the network as inline SVG, for any page that shows one."""
