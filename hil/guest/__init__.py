@@ -1,0 +1,1 @@
+"""What runs inside the interpreter, beside the firmware. It must work on MicroPython."""

@@ -1,0 +1,69 @@
+"""A board whose clock, sensor and short-range radio the host supplies. Its TCP is real."""
+
+import errno
+import socket
+import time
+
+from node_runtime.board import Board
+from node_runtime.storage import Storage
+
+_BATTERY_MV = 3600
+# MicroPython's Unix port has the call but not the names.
+_IPPROTO_TCP = 6
+_TCP_NODELAY = 1
+
+
+class VirtualBoard(Board):
+    """It lasts for one wake, during which its clock stands still."""
+
+    def __init__(
+        self, flash: str, clock_ms: int, reading: "int | None", heard: "list[tuple[bytes, bytes]]"
+    ) -> None:
+        self.storage = Storage(flash)
+        self.transmitted: list[tuple[bytes, bytes]] = []  # (peer, packet); no peer is a broadcast
+        self._clock_ms = clock_ms
+        self._reading = reading
+        self._heard = heard
+        self._in_reach = [peer for peer, _ in heard]
+
+    def clock_ms(self) -> int:
+        return self._clock_ms
+
+    def set_clock_ms(self, time_ms: int) -> None:
+        self._clock_ms = time_ms
+
+    def uptime_ms(self) -> int:
+        # Real time, because it times a real socket.
+        return time.time_ns() // 1_000_000
+
+    def read_sensor(self) -> int:
+        if self._reading is None:
+            raise OSError(errno.EIO, "the probe does not answer")
+        return self._reading
+
+    def battery_mv(self) -> int:
+        return _BATTERY_MV
+
+    def connect(self, host: str, port: int, timeout_ms: int) -> "socket.socket":
+        connection = socket.socket()
+        try:
+            connection.settimeout(timeout_ms / 1000)
+            connection.connect(socket.getaddrinfo(host, port)[0][-1])
+            connection.setsockopt(_IPPROTO_TCP, _TCP_NODELAY, 1)
+        except OSError:
+            connection.close()
+            raise
+        return connection
+
+    def broadcast(self, packet: bytes) -> None:
+        self.transmitted.append((b"", packet))
+
+    def send(self, peer: bytes, packet: bytes) -> bool:
+        if peer not in self._in_reach:
+            return False
+        self.transmitted.append((peer, packet))
+        return True
+
+    def listen(self) -> "list[tuple[bytes, bytes]]":
+        heard, self._heard = self._heard, []
+        return heard

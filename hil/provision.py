@@ -1,0 +1,22 @@
+"""What a board must hold, besides the firmware, to become one device of a plan."""
+
+from dataclasses import asdict, dataclass
+
+from node_runtime.node import KEY_FILE, SETTINGS_FILE, TABLE_FILE
+from node_runtime.storage import Storage
+
+
+@dataclass(frozen=True)
+class Settings:
+    host: str
+    port: int
+    site: int
+    threshold: int  # a reading above it is abnormal
+    timeout_ms: int = 5000  # for one whole session with the broker
+
+
+def provision(storage: Storage, table: bytes, device_key: bytes, settings: Settings) -> None:
+    """Records that wait on the board are left as they are."""
+    storage.write(KEY_FILE, device_key)
+    storage.write(TABLE_FILE, table)
+    storage.write_fields(SETTINGS_FILE, asdict(settings))
