@@ -1,0 +1,91 @@
+"""The command line: options in, text or JSON out. Heavy imports wait until a command runs."""
+
+import json
+import signal
+import sys
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Annotated, NoReturn
+
+import typer
+
+import mainswatch
+from hil.errors import BoardError
+from mainswatch.terminal import show, show_step, show_warnings
+from planner.errors import InputError
+
+_FAILED = 1
+_BAD_INPUT = 2
+
+_NET_HELP = "An EPANET .inp file, a CSV of links, or one of WNTR's networks, such as Net3."
+_AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+
+app = typer.Typer(
+    help="Watch a water network with battery-powered devices.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,  # they can show local variables, keys among them
+)
+
+
+@app.command(epilog="Example: mainswatch demo Net3 --event 123 --out demo")
+def demo(
+    net: Annotated[str, typer.Argument(metavar="[NET]", help=_NET_HELP)] = "Net3",
+    event: Annotated[
+        str | None,
+        typer.Option(metavar="PIPE", help="The pipe that bursts. Default: a random one."),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR",
+            help="Keep the plan, slot tables, store and map here. "
+            "Default: keep only the map, as mainswatch-demo.html.",
+        ),
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="S", help="Seeds every random choice.")] = 0,
+    as_json: _AsJson = False,
+) -> None:
+    """Plan a deployment, burst a pipe, and find it."""
+    narrate = partial(show_step, stderr=as_json)
+    result = mainswatch.run_demo(net, event=event, out=out, seed=seed, narrate=narrate)
+    if as_json:
+        print(json.dumps(asdict(result), default=str))
+    if not result.succeeded:
+        _fail("the demo missed the true pipe, or did not store every record once", _FAILED)
+
+
+@app.command(epilog="Example: mainswatch network Net3 --json")
+def network(
+    net: Annotated[str, typer.Argument(metavar="NET", help=_NET_HELP)], as_json: _AsJson = False
+) -> None:
+    """Open a model and count its parts."""
+    summary = mainswatch.summarise_network(net)
+    if as_json:
+        print(json.dumps(asdict(summary)))
+        return
+    show(summary.name, style="bold")
+    for kind in ("nodes", "junctions", "reservoirs", "tanks", "links", "pipes", "pumps", "valves"):
+        label = kind if kind in ("nodes", "links") else f"  {kind}"
+        show(f"{label:<14}{getattr(summary, kind):>8,}")
+
+
+def main() -> None:
+    show_warnings()
+    # Unwind as for Ctrl-C, so that child processes and scratch files go too.
+    for name in ("SIGTERM", "SIGHUP"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
+            signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
+    try:
+        app(prog_name="mainswatch")
+    except InputError as error:
+        _fail(str(error), _BAD_INPUT)
+    except (BoardError, OSError) as error:
+        _fail(str(error), _FAILED)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    show(f"error: {message}", stderr=True, style="red")
+    sys.exit(status)

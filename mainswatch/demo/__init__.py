@@ -1,0 +1,1 @@
+"""The demo: one burst, from the model to the named pipe."""

@@ -1,0 +1,136 @@
+"""What the demo says of each step, in the terminal and on its page."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from gateway.evidence import Evidence
+from hil.interpreter import Interpreter
+from mainswatch.demo.planning import AWAKE_SLOTS, COVERAGE, RANGE_HOPS, TIMING
+from mainswatch.demo.result import DemoResult
+from planner.plan import Plan, Role, Step
+
+_IDS_SHOWN = 12
+
+
+class Narrator:
+    def __init__(self, start_s: int, tell: Callable[[str, list[str]], object] | None) -> None:
+        self.steps: list[tuple[str, list[str]]] = []
+        self._start_s = start_s
+        self._tell = tell or (lambda *_: None)
+
+    def planned(self, plan: Plan) -> None:
+        network, schedule, slot_min = plan.network, plan.steps["schedule"], TIMING.slot_s / 60
+        self._step(
+            "Plan the sensors",
+            f"{network.name} has {_counted(len(network.junctions), 'junction')} and "
+            f"{_counted(len(network.pipes), 'pipe')}.",
+            f"Every pipe is within {RANGE_HOPS} hops of a pressure sensor: "
+            f"{_beside_bound(plan.steps['placement'], 'sensor')}.",
+            f"Each is awake in {AWAKE_SLOTS} of {TIMING.slots} slots of {slot_min:g} min. "
+            f"Mean delay: {schedule.value * slot_min:.1f} min "
+            f"(proven bound {(schedule.bound or 0) * slot_min:.1f}).",
+        )
+
+    def exported(self, plan: Plan, tables: Sequence[Path]) -> None:
+        size = max(table.stat().st_size for table in tables)
+        self._step(
+            "Store the plan and export slot tables",
+            f"Plan revision {plan.revision}: {_counted(len(tables), 'table')} of {size} bytes, "
+            "versioned, checksummed and signed.",
+        )
+
+    def listening(self, host: str, port: int) -> None:
+        self._step(
+            "Start the broker and the gateway",
+            f"MQTT on {host}:{port}. The gateway commits to SQLite, then acknowledges.",
+        )
+
+    def booted(self, interpreter: Interpreter, sensors: int, records: int) -> None:
+        runs_on = f"MicroPython {interpreter.version}"
+        if interpreter.name != "micropython":
+            runs_on = f"CPython {interpreter.version}, as no MicroPython was found"
+        self._step(
+            "Boot the sensors",
+            f"The firmware runs on {runs_on}: {_counted(sensors, 'virtual board')}.",
+            f"In the first hour the gateway stored {_counted(records, 'heartbeat')}.",
+        )
+
+    def narrowed(self, event: str, burst_s: int, evidence: Evidence, zone: Sequence[str]) -> None:
+        lines = [f"At {self._time(burst_s)} pipe {event} bursts. Only the simulated water knows."]
+        lines += [
+            f"At {self._time(alarm.known_s)} the sensor at node {alarm.node} wakes and reports it."
+            for alarm in evidence.alarms
+        ]
+        in_range = frozenset().union(*(alarm.pipes for alarm in evidence.alarms))
+        lines.append(
+            f"In range: {_counted(len(in_range), 'pipe')}. With the other sensors' confirmed "
+            f"silences, the gateway narrows it to a zone of {len(zone)}: {_listed(zone)}."
+        )
+        self._step("A pipe bursts", *lines)
+
+    def cannot_search(self) -> None:
+        self._step("Search the zone with droplets", "The model has no flows, so none can drift.")
+
+    def searched(
+        self, plan: Plan, release_s: int, unreached: Sequence[str], evidence: Evidence
+    ) -> None:
+        lines = []
+        if plan.with_role(Role.DROPLET):
+            lines.append(
+                f"Plan revision {plan.revision}: "
+                f"{_beside_bound(plan.steps['droplets'], 'droplet')}, "
+                f"{_counted(len(plan.with_role(Role.RECEIVER)), 'receiver')} and "
+                f"{_counted(len(plan.with_role(Role.BEACON)), 'beacon')}, "
+                f"to pass each pipe with a chance of {COVERAGE:.0%}."
+            )
+        if unreached:
+            lines.append(f"Too little water flows to send droplets through {_listed(unreached)}.")
+        if evidence.legs:
+            last_s = max(leg.known_s for leg in evidence.legs)
+            lines.append(
+                f"Released at {self._time(self._start_s + release_s)}. By {self._time(last_s)} "
+                f"the receivers have published {_counted(len(evidence.legs), 'leg')} of their "
+                f"paths, {sum(leg.event for leg in evidence.legs)} with the burst."
+            )
+        self._step("Search the zone with droplets", *lines)
+
+    def concluded(self, result: DemoResult, duplicates: int, contradictory: bool) -> None:
+        listed = "listed" if result.event in result.suspects else "NOT LISTED"
+        once = "each exactly once" if result.stored_once else "NOT EACH EXACTLY ONCE"
+        lines = [
+            f"Suspects: {', '.join(result.suspects) or 'none'}",
+            f"True pipe: {result.event} ({listed})",
+            f"Records: {result.records_made:,} made, {result.records_stored:,} stored, {once}. "
+            f"Repeated copies recognised: {duplicates:,}.",
+        ]
+        if contradictory:
+            lines.append("No single burst explains the reports, so all that they name is listed.")
+        self._step("Name the pipe", *lines)
+
+    def written(self, map_path: Path, out: Path | None) -> None:
+        kept = [f"Plan, slot tables and store: {out.absolute()}"] if out else []
+        self._tell("Written", [f"Map: {map_path}", *kept])
+
+    def _step(self, title: str, *lines: str) -> None:
+        self.steps.append((title, list(lines)))
+        self._tell(f"{len(self.steps)}. {title}", list(lines))
+
+    def _time(self, time_s: int) -> str:
+        """Hours and minutes since the model's start."""
+        days, minutes = divmod((time_s - self._start_s) // 60, 24 * 60)
+        time = f"{minutes // 60:02d}:{minutes % 60:02d}"
+        return f"{time} on day {days + 1}" if days else time
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _listed(ids: Sequence[str]) -> str:
+    more = f" and {len(ids) - _IDS_SHOWN} more" if len(ids) > _IDS_SHOWN else ""
+    return ", ".join(ids[:_IDS_SHOWN]) + more
+
+
+def _beside_bound(step: Step, noun: str) -> str:
+    proof = "proven the fewest" if step.value == step.bound else f"proven bound {step.bound}"
+    return f"{_counted(int(step.value), noun)} ({proof})"

@@ -1,0 +1,38 @@
+"""Printing. Ids and paths are users' text, so none is read as markup or a control code."""
+
+import logging
+import re
+import textwrap
+
+from rich.console import Console
+from rich.text import Text
+
+_CONTROL_CODES = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+_WIDEST = 100
+
+
+def show(text: str, *, stderr: bool = False, style: str = "") -> None:
+    console = Console(stderr=stderr, soft_wrap=True)
+    printable = _CONTROL_CODES.sub(lambda code: f"\\x{ord(code[0]):02x}", text)
+    encodable = printable.encode(console.encoding, "backslashreplace").decode(console.encoding)
+    console.print(Text(encodable, style=style))
+
+
+def show_step(heading: str, lines: list[str], *, stderr: bool) -> None:
+    width = min(Console(stderr=stderr).width, _WIDEST)
+    show(heading, stderr=stderr, style="bold")
+    for line in lines:
+        wrapped = textwrap.wrap(line, width - 3, break_long_words=False, break_on_hyphens=False)
+        show(textwrap.indent("\n".join(wrapped), "   "), stderr=stderr)
+
+
+class WarningHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        show(f"{record.levelname.lower()}: {record.getMessage()}", stderr=True, style="yellow")
+
+
+def show_warnings() -> None:
+    """Send our own warnings to standard error. The broker's are about clients coming and going."""
+    logging.basicConfig(level=logging.WARNING, handlers=[WarningHandler()])
+    for library in ("amqtt", "transitions"):
+        logging.getLogger(library).setLevel(logging.CRITICAL)
