@@ -81,7 +81,7 @@ class Store:
             self._database.close()
 
     def _prepare(self, path: Path) -> None:
-        is_new = not self._value("SELECT count(*) FROM sqlite_schema")
+        is_new = not self._value("SELECT count(*) FROM sqlite_master")
         if not is_new and self._value("PRAGMA application_id") != _APPLICATION_ID:
             raise InputError("is a database of some other program", path)
         if not is_new and (version := self._value("PRAGMA user_version")) != SCHEMA_VERSION:

@@ -7,8 +7,9 @@ from scipy import optimize, sparse
 
 from planner.arrays import Indices
 
-# Effort is counted in branch-and-bound nodes, not seconds, so the answer is repeatable.
-_NODE_LIMIT = 200
+# Effort is counted in branch-and-bound nodes, not seconds, so the answer is repeatable. Cuts and
+# heuristics at the root settle most water networks; branching is slow and gains little.
+_NODE_LIMIT = 1
 _TOLERANCE = 1e-6
 
 

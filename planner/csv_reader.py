@@ -13,6 +13,7 @@ from planner.errors import InputError
 
 _DELIMITERS = ",;\t|"
 _HEADER_SEARCH_LINES = 50
+_TOTAL_LABELS = ("total", "totals", "grand total", "sum")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -92,6 +93,8 @@ def parse_table(
             table.columns[name].append(cell)
     if not table.lines:
         raise InputError("there are no rows under the header", path, header_line)
+    if table.columns[text_columns[0]][-1].casefold().rstrip(":") in _TOTAL_LABELS:
+        raise InputError("this looks like a row of totals. Delete it.", path, table.lines[-1])
     return table
 
 

@@ -5,6 +5,7 @@ import secrets
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from planner.errors import InputError
 from planner.files import read_text, write_atomically
@@ -27,45 +28,23 @@ class PlanFolder:
         self._revisions = path / "revisions"
 
     def save(self, plan: Plan) -> Plan:
-        """Store a plan as the next revision, and return it with that number."""
+        """Store a plan as the next revision, and return it with that number.
+
+        It must build on the folder's current plan, or device numbers could be given out twice.
+        """
+        current = self._document(self._current).get("revision") if self._current.exists() else 0
+        if plan.revision != current:
+            cause = f"holds revision {current} of a plan, which this plan was not built on"
+            raise InputError(cause, self.path)
         try:
-            self._arrays.mkdir(parents=True, exist_ok=True)
-            self._revisions.mkdir(exist_ok=True)
-            saved = (path.stem for path in self._revisions.glob("*.json"))
-            latest = max((int(stem) for stem in saved if stem.isdecimal()), default=0)
-            if latest >= MAX_REVISION:
-                raise InputError(f"holds the limit of {MAX_REVISION} revisions", self.path)
-            # A new key for an old plan would silently cut off every device in the field.
-            if not latest:
-                self._create_key()
-            plan = replace(plan, revision=latest + 1)
-            document, array_files = dump_plan(plan)
-            for name, data in array_files.items():
-                write_atomically(self._arrays / name, data)
-            try:
-                write_atomically(self._revision_file(plan.revision), document, replace=False)
-            except FileExistsError as error:
-                raise InputError("another command is saving a plan here", self.path) from error
-            write_atomically(self._current, document)
+            return self._write(plan)
         except OSError as error:
             raise InputError(f"the plan cannot be saved: {error.strerror}", self.path) from error
-        return plan
 
     def load(self, revision: int | None = None) -> Plan:
         """The current plan, or the one that a record was made under."""
         file = self._current if revision is None else self._revision_file(revision)
-        try:
-            document = json.loads(read_text(file))
-        except json.JSONDecodeError as error:
-            raise InputError(f"is not valid JSON: {error.msg}", file, error.lineno) from error
-        if not isinstance(document, dict) or document.get("format") != FORMAT:
-            raise InputError("is not a Mainswatch plan", file)
-        if document.get("version") != PLAN_VERSION:
-            raise InputError(
-                f"has format version {document.get('version')!r}, and this release reads "
-                f"version {PLAN_VERSION}. Upgrade Mainswatch.",
-                file,
-            )
+        document = self._document(file)
         try:
             return parse_plan(document, self._read_array_file)
         except KeyError as error:
@@ -80,6 +59,42 @@ class PlanFolder:
         if len(secret) != KEY_BYTES:
             raise InputError(f"must hold {2 * KEY_BYTES} hexadecimal digits", self._key_file, 1)
         return SiteKey(secret)
+
+    def _write(self, plan: Plan) -> Plan:
+        self._arrays.mkdir(parents=True, exist_ok=True)
+        self._revisions.mkdir(exist_ok=True)
+        # A new key for an old plan would silently cut off every device in the field.
+        if not plan.revision:
+            self._create_key()
+        # An interrupted save can leave a revision that never became current.
+        taken = [int(path.stem) for path in self._revisions.glob("[0-9]" * 5 + ".json")]
+        plan = replace(plan, revision=max([plan.revision, *taken]) + 1)
+        if plan.revision > MAX_REVISION:
+            raise InputError(f"holds the limit of {MAX_REVISION:,} revisions", self.path)
+        document, array_files = dump_plan(plan)
+        for name, data in array_files.items():
+            write_atomically(self._arrays / name, data)
+        try:
+            write_atomically(self._revision_file(plan.revision), document, replace=False)
+        except FileExistsError as error:
+            raise InputError("another command is saving a plan here", self.path) from error
+        write_atomically(self._current, document)
+        return plan
+
+    def _document(self, file: Path) -> dict[str, Any]:
+        try:
+            document = json.loads(read_text(file))
+        except json.JSONDecodeError as error:
+            raise InputError(f"is not valid JSON: {error.msg}", file, error.lineno) from error
+        if not isinstance(document, dict) or document.get("format") != FORMAT:
+            raise InputError("is not a Mainswatch plan", file)
+        if document.get("version") != PLAN_VERSION:
+            raise InputError(
+                f"has format version {document.get('version')!r}, and this release reads "
+                f"version {PLAN_VERSION}. Upgrade Mainswatch.",
+                file,
+            )
+        return document
 
     def _create_key(self) -> None:
         with suppress(FileExistsError):
