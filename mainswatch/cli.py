@@ -1,9 +1,7 @@
 """The command line: options in, text or JSON out. Heavy imports wait until a command runs."""
 
-import json
 import signal
 import sys
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Annotated, NoReturn
@@ -12,7 +10,7 @@ import typer
 
 import mainswatch
 from hil.errors import BoardError
-from mainswatch.terminal import show, show_step, show_warnings
+from mainswatch.terminal import print_json, show, show_step, show_warnings
 from planner.errors import InputError
 
 _FAILED = 1
@@ -49,10 +47,8 @@ def demo(
     as_json: _AsJson = False,
 ) -> None:
     """Plan a deployment, burst a pipe, and find it."""
-    narrate = partial(show_step, stderr=as_json)
-    result = mainswatch.run_demo(net, event=event, out=out, seed=seed, narrate=narrate)
-    if as_json:
-        print(json.dumps(asdict(result), default=str))
+    run = partial(mainswatch.run_demo, net, event=event, out=out, seed=seed, narrate=show_step)
+    result = print_json(run) if as_json else run()
     if not result.succeeded:
         _fail("the demo missed the true pipe, or did not store every record once", _FAILED)
 
@@ -62,10 +58,10 @@ def network(
     net: Annotated[str, typer.Argument(metavar="NET", help=_NET_HELP)], as_json: _AsJson = False
 ) -> None:
     """Open a model and count its parts."""
-    summary = mainswatch.summarise_network(net)
     if as_json:
-        print(json.dumps(asdict(summary)))
+        print_json(partial(mainswatch.summarise_network, net))
         return
+    summary = mainswatch.summarise_network(net)
     show(summary.name, style="bold")
     for kind in ("nodes", "junctions", "reservoirs", "tanks", "links", "pipes", "pumps", "valves"):
         label = kind if kind in ("nodes", "links") else f"  {kind}"

@@ -1,14 +1,21 @@
 """Printing. Ids and paths are users' text, so none is read as markup or a control code."""
 
+import json
 import logging
+import os
 import re
+import sys
 import textwrap
+from collections.abc import Callable
+from typing import TypeVar
 
 from rich.console import Console
 from rich.text import Text
 
 _CONTROL_CODES = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _WIDEST = 100
+
+Result = TypeVar("Result")
 
 
 def show(text: str, *, stderr: bool = False, style: str = "") -> None:
@@ -18,12 +25,25 @@ def show(text: str, *, stderr: bool = False, style: str = "") -> None:
     console.print(Text(encodable, style=style))
 
 
-def show_step(heading: str, lines: list[str], *, stderr: bool) -> None:
-    width = min(Console(stderr=stderr).width, _WIDEST)
-    show(heading, stderr=stderr, style="bold")
+def show_step(heading: str, lines: list[str]) -> None:
+    width = min(Console().width, _WIDEST)
+    show(heading, style="bold")
     for line in lines:
         wrapped = textwrap.wrap(line, width - 3, break_long_words=False, break_on_hyphens=False)
-        show(textwrap.indent("\n".join(wrapped), "   "), stderr=stderr)
+        show(textwrap.indent("\n".join(wrapped), "   "))
+
+
+def print_json(command: Callable[[], Result]) -> Result:
+    """Run a command with all its output sent to standard error, then print its result as JSON.
+
+    The descriptor itself is moved, and for good: HiGHS can print from C, as late as at exit.
+    """
+    sys.stdout.flush()
+    with os.fdopen(os.dup(sys.stdout.fileno()), "w") as reserved:
+        os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+        result = command()
+        print(json.dumps(vars(result), default=str), file=reserved)
+    return result
 
 
 class WarningHandler(logging.Handler):

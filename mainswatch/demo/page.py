@@ -1,6 +1,7 @@
 """The demo's page: one HTML file that needs nothing else."""
 
 from collections import Counter
+from dataclasses import replace
 
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
@@ -8,6 +9,8 @@ from gateway.evidence import Evidence
 from gateway.map.drawing import Drawing, Marker
 from mainswatch.demo.result import DemoResult
 from planner.plan import Plan, Role
+
+_MOST_NAMES = 12
 
 
 def render_page(
@@ -27,7 +30,6 @@ def render_page(
         *sensors,
         drawing.at_link(result.event, "burst", f"the true burst, in pipe {result.event}"),
     ]
-    names = [drawing.at_link(pipe, "name", f"pipe {pipe}", pipe) for pipe in result.zone]
     templates = Environment(
         loader=ChoiceLoader(
             [PackageLoader("mainswatch.demo", "."), PackageLoader("gateway.map", ".")]
@@ -44,7 +46,11 @@ def render_page(
         ),
         overview_markers=overview,
         overview=drawing.view(plan.network.link_ids),
-        zone_markers=[*_search_markers(plan, drawing), *overview, *names],
+        zone_markers=[
+            *_search_markers(plan, drawing),
+            *overview,
+            *_names(result.suspects, drawing),
+        ],
         zone_view=drawing.view((*result.zone, result.event), alarmed),
     )
 
@@ -59,3 +65,11 @@ def _search_markers(plan: Plan, drawing: Drawing) -> list[Marker]:
         drawing.at_node(node, "droplets", f"droplets inserted at {node}: {count}", str(count))
         for node, count in inserted.items()
     ]
+
+
+def _names(pipes: tuple[str, ...], drawing: Drawing) -> list[Marker]:
+    """The left half of the pipes are named to their left, so that neighbours' names part."""
+    names = [drawing.at_link(pipe, "name", f"pipe {pipe}", pipe) for pipe in pipes[:_MOST_NAMES]]
+    names.sort(key=lambda name: name.x)
+    half = len(names) // 2
+    return [replace(name, style="name left") for name in names[:half]] + names[half:]
