@@ -29,5 +29,4 @@ def wake(board: "Board") -> int:
 def _sleep_ms(table: "SlotTable", now_ms: int) -> int:
     """Aim for the middle of the next awake slot, which leaves the most room for clock drift."""
     slot_ms = table.slot_s * 1000
-    next_slot = table.next_awake((now_ms - slot_ms // 2) // slot_ms)
-    return next_slot * slot_ms + slot_ms // 2 - now_ms
+    return table.next_awake(now_ms // slot_ms) * slot_ms + slot_ms // 2 - now_ms
