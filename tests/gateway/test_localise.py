@@ -1,0 +1,162 @@
+"""From signed records to suspects, against the paper's example and simulated droplets."""
+
+import csv
+import itertools
+import random
+from dataclasses import replace
+
+import pytest
+
+from gateway.evidence import gather_evidence
+from gateway.localise import Finding, localise
+from node_runtime.codec import bodies
+from node_runtime.codec.frames import CLOCK_UNSET, DETECTION, HEARTBEAT, SYNOPSIS
+from planner.events.bursts import burst_impacts
+from planner.network.reading import read_model
+from planner.plan import Plan, PlanFolder, Release, Role, Timing
+
+from support import DATA, START_S, frame, model_of, random_model, walk
+
+LATER_S = START_S + 3600
+LINE = model_of(("a", "b", 1), ("b", "c", 1), ("c", "d", 1))
+
+
+class Site:
+    """A plan with a sensor of range 1 at every node, and a store to put reports in."""
+
+    def __init__(self, store, folder, model, beacons=()):
+        network = model.network
+        plan = Plan(
+            network,
+            bursts=burst_impacts(network, network.junctions, range_hops=1),
+            timing=Timing(12, 300, 7200),
+            release=Release(network.link_ids, 0, model.flows),
+        )
+        plan = plan.adding(Role.SENSOR, network.node_ids).adding(Role.BEACON, beacons)
+        self.store, self.folder, self.sequence = store, PlanFolder(folder), itertools.count()
+        self.plan = self.folder.save(plan.adding(Role.DROPLET, network.node_ids[:1]))
+
+    def number(self, role, node):
+        return next(device.number for device in self.plan.with_role(role) if device.node == node)
+
+    def send(self, kind, body, device, time_s, flags=0):
+        sequence, revision = next(self.sequence), self.plan.revision
+        data = frame(
+            kind,
+            body,
+            device=device,
+            sequence=sequence,
+            revision=revision,
+            time_s=time_s,
+            flags=flags,
+        )
+        self.store.commit([data], time_s)
+
+    def alarm(self, node):
+        self.send(DETECTION, bytes(6), self.number(Role.SENSOR, node), START_S)
+
+    def heartbeat(self, node, quiet_until_s, received_s=LATER_S, flags=0):
+        beat = bodies.Heartbeat(
+            battery_mv=0,
+            clock_error_ms=0,
+            quiet_from_s=1,
+            quiet_until_s=quiet_until_s,
+            records_dropped=0,
+        )
+        self.send(
+            HEARTBEAT,
+            bodies.encode_heartbeat(beat),
+            self.number(Role.SENSOR, node),
+            received_s,
+            flags,
+        )
+
+    def leg(self, start, end, event, time_s=None):
+        time_s = time_s or (START_S if event else LATER_S)
+        marks = [
+            (bodies.PLACE_MARK, time_s, self.number(Role.BEACON, node)) for node in (start, end)
+        ]
+        marks[1:1] = [(bodies.EVENT_MARK, time_s, 99)] * event
+        self.send(SYNOPSIS, bodies.encode_synopsis(marks), self.plan.last_device, time_s)
+
+    def finding(self):
+        return localise(gather_evidence(self.store, self.folder))
+
+
+@pytest.fixture
+def site(store, tmp_path):
+    return lambda *arguments: Site(store, tmp_path / "plan", *arguments)
+
+
+def test_the_papers_example_3(site):
+    site = site(read_model(DATA / "figure2_links.csv"), ["v6", "v1", "v8", "v4", "v3"])
+    for row in csv.DictReader((DATA / "figure2_legs.csv").read_text().splitlines()):
+        site.leg(row["from"], row["to"], int(row["event"]))
+    assert site.finding() == Finding(frozenset({"v5-v4"}))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_true_pipe_is_always_listed(site, seed):
+    model, chance = random_model(seed), random.Random(seed)
+    network, flows = model.network, model.flows
+    beacons, burst = chance.sample(range(7), 3), chance.randrange(len(network.link_ids))
+    site = site(model, [network.node_ids[node] for node in beacons])
+    site.alarm(network.node_ids[flows.tail[burst]])
+    for start in beacons * 5:
+        event = False
+        for link in walk(flows, start, chance, steps=10):
+            event |= link == burst
+            if flows.head[link] in beacons:
+                site.leg(network.node_ids[start], network.node_ids[flows.head[link]], event)
+                start, event = flows.head[link], False
+    finding = site.finding()
+    assert network.link_ids[burst] in finding.suspects
+    assert not finding.contradictory
+
+
+def test_a_clean_leg_clears_only_what_the_droplet_must_have_passed(site):
+    site = site(model_of(("a", "b", 1), ("b", "c", 1), ("b", "c", 9)), ["a", "c"])
+    site.alarm("b")
+    site.leg("a", "c", False, time_s=START_S - 1000)
+    assert site.finding().suspects == {"a-b", "b-c", "b-c'"}
+    site.leg("a", "c", False)
+    assert site.finding().suspects == {"b-c", "b-c'"}
+
+
+@pytest.mark.parametrize(
+    ("heartbeat", "suspects"),
+    [
+        ({"quiet_until_s": LATER_S}, {"a-b"}),
+        ({"quiet_until_s": START_S - 1}, {"a-b", "b-c"}),
+        ({"quiet_until_s": START_S + 299}, {"a-b", "b-c"}),
+        ({"quiet_until_s": LATER_S, "received_s": START_S}, {"a-b", "b-c"}),
+        ({"quiet_until_s": LATER_S, "flags": CLOCK_UNSET}, {"a-b", "b-c"}),
+    ],
+    ids=["after", "before", "within clock error", "clock fast", "clock unset"],
+)
+def test_a_silence_counts_only_if_confirmed_after_the_burst(site, heartbeat, suspects):
+    site = site(LINE)
+    site.alarm("b")
+    site.heartbeat("c", **heartbeat)
+    assert site.finding().suspects == suspects
+
+
+def test_no_alarm_no_suspects(site):
+    site = site(LINE)
+    site.heartbeat("a", LATER_S)
+    assert site.finding() == Finding(frozenset())
+
+
+def test_two_bursts_are_flagged_and_never_an_empty_list(site):
+    site = site(LINE)
+    site.alarm("a")
+    site.alarm("d")
+    assert site.finding() == Finding(frozenset({"a-b", "c-d"}), contradictory=True)
+
+
+def test_a_record_is_read_against_the_plan_that_it_was_made_under(site):
+    site = site(LINE)
+    site.alarm("a")
+    wider = burst_impacts(LINE.network, LINE.network.junctions, range_hops=3)
+    site.folder.save(replace(site.plan, bursts=wider, devices=()))
+    assert site.finding().suspects == {"a-b"}

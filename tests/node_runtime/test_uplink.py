@@ -1,0 +1,88 @@
+"""Delivery when the broker or the gateway lets a device down."""
+
+import socket
+from contextlib import contextmanager
+from types import SimpleNamespace
+
+import pytest
+
+from gateway.broker import LOOPBACK
+from gateway.intake import Intake, Reply
+from gateway.listener import listen
+from node_runtime.codec.frames import Ack, encode_ack, parse_record
+from planner.plan import Role
+
+from support import SITE_KEY
+
+BURST = 99
+BRIEF_MS = 100
+
+
+def wake_in_next_slot(bench, sensor, reading=BURST):
+    bench.clock.now_ms += 200_000 if bench.clock.now_ms % 100_000 else 150_000
+    bench.wake(sensor, reading)
+
+
+@contextmanager
+def gateway_that(answers, port):
+    with listen(SimpleNamespace(site=SITE_KEY.site, take=answers), LOOPBACK, port):
+        yield
+
+
+@pytest.mark.parametrize("broker", ["refuses", "never answers", "has no gateway"])
+def test_a_backlog_waits_out_an_outage(bench, install, port, store, broker):
+    with socket.socket() as other:
+        other.bind((LOOPBACK, 0))
+        if broker == "never answers":
+            other.listen()
+        bad_port = port if broker == "has no gateway" else other.getsockname()[1]
+        sensor = install(Role.SENSOR, port=bad_port, timeout_ms=20)
+        for reading in [BURST, 0] * 8:
+            wake_in_next_slot(bench, sensor, reading)
+    assert bench.log(1).waiting == list(range(12))
+
+    install(Role.SENSOR)
+    with listen(Intake(store, SITE_KEY, bench.clock), LOOPBACK, port):
+        wake_in_next_slot(bench, sensor, 0)
+    assert [stored.record.sequence for stored in store.records()] == list(range(13))
+    assert bench.log(1).waiting == []
+
+
+def test_a_lost_acknowledgement_doubles_nothing(bench, install, port, store):
+    sensor = install(Role.SENSOR, timeout_ms=BRIEF_MS)
+    intake = Intake(store, SITE_KEY, bench.clock)
+    wake_in_next_slot(bench, sensor)
+    for sequence in bench.log(1).waiting:
+        intake.take(bench.log(1).frame(sequence))
+    install(Role.SENSOR)
+    with listen(intake, LOOPBACK, port):
+        wake_in_next_slot(bench, sensor)
+    assert (len(store.records()), intake.duplicates, bench.log(1).waiting) == (2, 2, [])
+
+
+@pytest.mark.parametrize(
+    ("key_of", "life_error", "waiting"),
+    [(1, 0, [1]), (2, 0, [0, 1]), (1, 1, [0, 1])],
+    ids=["true", "forged", "from another life"],
+)
+def test_only_a_true_acknowledgement_erases_a_record(
+    bench, install, port, key_of, life_error, waiting
+):
+    def acknowledge_the_first(frame):
+        ack = Ack(
+            device=1, life=parse_record(frame).life ^ life_error, sequence=0, time_ms=bench.clock()
+        )
+        return Reply(1, encode_ack(ack, SITE_KEY.device_key(key_of)))
+
+    with gateway_that(acknowledge_the_first, port):
+        wake_in_next_slot(bench, install(Role.SENSOR, timeout_ms=1000))
+    assert bench.log(1).waiting == waiting
+
+
+def test_the_time_in_an_old_records_acknowledgement_is_not_trusted(bench, install, port, store):
+    sensor = install(Role.SENSOR, timeout_ms=BRIEF_MS)
+    wake_in_next_slot(bench, sensor)
+    install(Role.SENSOR)
+    with listen(Intake(store, SITE_KEY, lambda: bench.clock() - 10**6), LOOPBACK, port):
+        wake_in_next_slot(bench, sensor)
+    assert (bench.log(1).waiting, bench.clock_error_ms[1]) == ([], 0)

@@ -1,0 +1,96 @@
+"""What a released version stored must open whole. See samples/README.md."""
+
+import shutil
+from collections import Counter
+from contextlib import closing
+
+import pytest
+
+from gateway.evidence import gather_evidence
+from gateway.intake import Intake
+from gateway.localise import localise
+from gateway.store import Store
+from hil.guest.virtual_board import VirtualBoard
+from node_runtime.codec import frames, table
+from node_runtime.codec.bodies import PLACE_MARK, decode_synopsis
+from node_runtime.codec.signing import verify
+from node_runtime.firmware import wake
+from node_runtime.node import Node
+from planner.plan import Device, PlanFolder, Role, Timing
+from planner.plan.tables import slot_table
+
+from support import ROOT, SITE_KEY, START_S
+
+
+@pytest.fixture
+def v1(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "samples" / "v1", tmp_path / "v1")
+    (folder / "plan" / "site.key").write_text(SITE_KEY.secret.hex())
+    (folder / "flash" / "sensor" / "device.key").write_bytes(SITE_KEY.device_key(1))
+    (folder / "flash" / "droplet" / "device.key").write_bytes(SITE_KEY.device_key(25))
+    return folder
+
+
+def test_plan_folder(v1):
+    folder = PlanFolder(v1 / "plan")
+    plan = folder.load()
+    assert folder.site_key().site == 1606251896
+    assert (plan.revision, plan.network.name, len(plan.network.pipes)) == (2, "Net3", 117)
+    assert plan.timing == Timing(slots=12, slot_s=300, heartbeat_s=7200)
+    assert plan.devices[1] == Device(2, Role.SENSOR, "105", (5, 11))
+    roles = Counter(device.role for device in plan.devices)
+    assert roles == {"sensor": 20, "receiver": 2, "beacon": 2, "droplet": 17}
+    assert plan.release.zone == ("187", "191", "211", "315", "325")
+    assert plan.steps["placement"].bound == 20
+    assert folder.load(1).devices == plan.devices[:20]
+    assert folder.save(plan).revision == 3
+
+
+@pytest.mark.parametrize(
+    ("name", "role", "revision", "awake"),
+    [
+        ("00001-sensor", table.SENSOR, 1, [0, 6]),
+        ("00021-receiver", table.RECEIVER, 2, [0]),
+        ("00023-beacon", table.BEACON, 2, [0]),
+        ("00025-droplet", table.DROPLET, 2, [0]),
+    ],
+)
+def test_slot_tables(v1, name, role, revision, awake):
+    number, data = int(name[:5]), (v1 / "tables" / f"{name}.bin").read_bytes()
+    read = table.decode_table(data, SITE_KEY.device_key(number))
+    assert (read.role, read.device, read.revision) == (role, number, revision)
+    assert [slot for slot in range(read.slots) if read.is_awake(slot)] == awake
+    plan = PlanFolder(v1 / "plan").load(revision)
+    assert slot_table(plan, plan.device_by_number[number], SITE_KEY) == data
+
+
+def test_gateway_store(v1):
+    with closing(Store(v1 / "gateway.db")) as store:
+        kinds = Counter(stored.record.kind for stored in store.records())
+        assert kinds == {
+            frames.HEARTBEAT: 60,
+            frames.DETECTION: 2,
+            frames.SYNOPSIS: 6,
+            frames.RELAY: 6,
+        }
+        assert localise(gather_evidence(store, PlanFolder(v1 / "plan"))).suspects == {"191"}
+        intake = Intake(store, SITE_KEY)
+        assert intake.take((v1 / "flash" / "droplet" / "0.rec").read_bytes())
+        assert intake.duplicates == 1
+
+
+def test_droplet_flash(v1):
+    node = Node(VirtualBoard(str(v1 / "flash" / "droplet"), START_S * 1000, 0, []))
+    assert (node.log.life, node.log.waiting, node.log.next_sequence) == (2298560730, [0], 1)
+    verify(node.key, node.log.frame(0))
+    marks = decode_synopsis(frames.parse_record(node.log.frame(0)).body)
+    assert marks[-1] == (PLACE_MARK, 1767244016, 21)
+
+
+def test_sensor_flash(v1):
+    next_slot_ms = (5890812 * 300 + 150) * 1000
+    board = VirtualBoard(str(v1 / "flash" / "sensor"), next_slot_ms, 0, [])
+    assert wake(board) == 1_800_000
+    node = Node(board)
+    assert (node.log.life, node.log.next_sequence) == (1366523098, 3)
+    assert (node.state["quiet_from_s"], node.state["quiet_until_s"]) == (START_S, 1767243750)

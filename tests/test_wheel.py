@@ -1,0 +1,22 @@
+import json
+import os
+import subprocess
+import sys
+import zipfile
+
+from support import ROOT, mainswatch
+
+
+def test_the_built_wheel_runs_the_demo_outside_the_checkout(tmp_path):
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    (wheel,) = tmp_path.glob("*.whl")
+    installed = tmp_path / "installed"
+    zipfile.ZipFile(wheel).extractall(installed)
+    packages = {path.parent.name for path in installed.glob("*/py.typed")}
+    assert packages == {"gateway", "hil", "mainswatch", "node_runtime", "planner"}
+
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(installed)}}
+    where = [sys.executable, "-c", "import hil; print(hil.__file__)"]
+    assert str(installed) in subprocess.check_output(where, text=True, **options)
+    assert json.loads(mainswatch("demo", "--json", **options).stdout)["stored_once"]
