@@ -1,0 +1,1 @@
+"""Measurements for docs/benchmarks.md. `make benchmark` runs them."""
