@@ -30,7 +30,7 @@ app = typer.Typer(
 
 @app.command(epilog="Example: mainswatch demo Net3 --event 123 --out demo")
 def demo(
-    net: Annotated[str, typer.Argument(metavar="[NET]", help=_NET_HELP)] = "Net3",
+    net: Annotated[str, typer.Argument(metavar="NET", help=_NET_HELP)] = "Net3",
     event: Annotated[
         str | None,
         typer.Option(metavar="PIPE", help="The pipe that bursts. Default: a random one."),

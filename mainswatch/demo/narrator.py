@@ -21,12 +21,12 @@ class Narrator:
     def planned(self, plan: Plan) -> None:
         network, schedule, slot_min = plan.network, plan.steps["schedule"], TIMING.slot_s / 60
         self._step(
-            "Plan the sensors",
+            "Read the model and plan the sensors",
             f"{network.name} has {_counted(len(network.junctions), 'junction')} and "
             f"{_counted(len(network.pipes), 'pipe')}.",
-            f"Every pipe is within {RANGE_HOPS} hops of a pressure sensor: "
+            f"Every pipe is watched from within {RANGE_HOPS} hops by "
             f"{_beside_bound(plan.steps['placement'], 'sensor')}.",
-            f"Each is awake in {AWAKE_SLOTS} of {TIMING.slots} slots of {slot_min:g} min. "
+            f"Each wakes in {AWAKE_SLOTS} of {TIMING.slots} slots of {slot_min:g} min. "
             f"Mean delay: {schedule.value * slot_min:.1f} min "
             f"(proven bound {(schedule.bound or 0) * slot_min:.1f}).",
         )
@@ -100,9 +100,10 @@ class Narrator:
         lines = [
             f"Suspects: {', '.join(result.suspects) or 'none'}",
             f"True pipe: {result.event} ({listed})",
-            f"Records: {result.records_made:,} made, {result.records_stored:,} stored, {once}. "
-            f"Repeated copies recognised: {duplicates:,}.",
+            f"Records: {result.records_made:,} made, {result.records_stored:,} stored, {once}.",
         ]
+        if duplicates:
+            lines.append(f"The gateway recognised {_counted(duplicates, 'duplicate')}.")
         if contradictory:
             lines.append("No single burst explains the reports, so all that they name is listed.")
         self._step("Name the pipe", *lines)

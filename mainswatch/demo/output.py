@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import tempfile
 from pathlib import Path
 
 from planner.errors import InputError
@@ -29,8 +30,13 @@ def check_output(out: Path | None) -> None:
     existing = next(folder for folder in target.parents if os.path.lexists(folder))
     if not existing.is_dir():
         raise InputError("is not a folder", existing)
-    if not os.access(existing, os.W_OK | os.X_OK):
-        raise InputError("cannot be written to. Choose another folder with --out.", existing)
+    try:
+        tempfile.TemporaryFile(dir=existing).close()
+    except OSError as error:
+        cause = "cannot be written to. Choose another folder with --out."
+        raise InputError(cause, existing) from error
+    if target.is_dir():
+        raise InputError("is a folder, where the map should go", target)
     if out and not (out / _MARKER).exists():
         for name in (*_KEPT, target.name):
             if os.path.lexists(out / name):
