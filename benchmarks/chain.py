@@ -53,21 +53,21 @@ def seconds_to_open(reader: Callable[[str], object], path: Path) -> float | None
 
 def compare_readers() -> None:
     readers = {"Mainswatch": summarise_network, "WNTR": wntr.network.WaterNetworkModel}
+    models = packaged_models()
     times = {
-        name: {path: seconds_to_open(reader, path) for path in packaged_models()}
+        name: {path: seconds_to_open(reader, path) for path in models}
         for name, reader in readers.items()
     }
-    valid = [path for path, taken in times["Mainswatch"].items() if taken]
-    both = [path for path in valid if times["WNTR"][path]]
+    both = [path for path in models if all(taken[path] for taken in times.values())]
     rows = [
         (
             name,
-            f"{sum(bool(taken[path]) for path in valid)} of {len(valid)}",
+            f"{sum(map(bool, taken.values()))} of {len(models)}",
             f"{sum(taken[path] or 0 for path in both):.1f} s",
         )
         for name, taken in times.items()
     ]
-    header = f"Reader | Opens, of those that EPANET opens | Time for the {len(both)} that both open"
+    header = f"Reader | Opens | Time for the {len(both)} that both open"
     print_table("Reading models", header, rows)
 
 

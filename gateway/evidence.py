@@ -3,12 +3,12 @@
 import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 from gateway.store import Store, StoredRecord
 from node_runtime.codec.bodies import EVENT_MARK, decode_heartbeat, decode_synopsis
 from node_runtime.codec.frames import CLOCK_UNSET, DETECTION, HEARTBEAT, SYNOPSIS
-from planner.plan import Plan, PlanFolder, Role
+from planner.plan import InputError, Plan, PlanFolder, Role
 
 _log = logging.getLogger(__name__)
 
@@ -50,7 +50,7 @@ class Evidence:
 
 
 def gather_evidence(store: Store, folder: PlanFolder) -> Evidence:
-    plan_at = cache(folder.load)
+    plan_at = cache(partial(_plan_if_held, folder))
     leg_reader = cache(_LegReader)
     alarms = [
         Alarm(node, _watched(plan, node), stored.received_s)
@@ -69,12 +69,23 @@ def gather_evidence(store: Store, folder: PlanFolder) -> Evidence:
     return Evidence(tuple(alarms), tuple(silences), tuple(legs))
 
 
+def _plan_if_held(folder: PlanFolder, revision: int) -> Plan | None:
+    """A record from a plan that this gateway has not been given must not silence the rest."""
+    try:
+        return folder.load(revision)
+    except InputError as error:
+        _log.warning("the records of plan revision %d are left out. %s", revision, error)
+        return None
+
+
 def _reports(
-    store: Store, kind: int, role: Role, plan_at: Callable[[int], Plan]
+    store: Store, kind: int, role: Role, plan_at: Callable[[int], Plan | None]
 ) -> Iterator[tuple[StoredRecord, Plan, str]]:
     """Each record of a kind, with its plan and its device's node."""
     for stored in store.records(kind):
         plan = plan_at(stored.record.revision)
+        if plan is None:
+            continue
         device = plan.device_by_number.get(stored.record.device)
         if device and device.role is role:
             yield stored, plan, device.node

@@ -160,3 +160,16 @@ def test_a_record_is_read_against_the_plan_that_it_was_made_under(site):
     wider = burst_impacts(LINE.network, LINE.network.junctions, range_hops=3)
     site.folder.save(replace(site.plan, bursts=wider, devices=()))
     assert site.finding().suspects == {"a-b"}
+
+
+def test_a_record_that_no_plan_explains_is_named_and_left_out(site, caplog):
+    site = site(LINE)
+    site.alarm("a")
+    strays = [
+        frame(DETECTION, bytes(6), device=4, revision=9),
+        frame(DETECTION, bytes(6), device=99),
+    ]
+    site.store.commit(strays, START_S)
+    assert site.finding() == Finding(frozenset({"a-b"}))
+    assert "plan revision 9 are left out" in caplog.text
+    assert "device 99 is no sensor" in caplog.text

@@ -86,3 +86,21 @@ def test_the_time_in_an_old_records_acknowledgement_is_not_trusted(bench, instal
     with listen(Intake(store, SITE_KEY, lambda: bench.clock() - 10**6), LOOPBACK, port):
         wake_in_next_slot(bench, sensor)
     assert (bench.log(1).waiting, bench.clock_error_ms[1]) == ([], 0)
+
+
+@pytest.mark.parametrize(("padding", "waiting"), [(8000, []), (50_000, [0, 1])])
+def test_long_messages_are_read_up_to_what_the_heap_allows(bench, install, port, padding, waiting):
+    def acknowledge(frame):
+        record = parse_record(frame)
+        ack = Ack(
+            device=1,
+            life=record.life,
+            sequence=record.sequence,
+            time_ms=bench.clock(),
+            table=bytes(padding),
+        )
+        return Reply(1, encode_ack(ack, SITE_KEY.device_key(1)))
+
+    with gateway_that(acknowledge, port):
+        wake_in_next_slot(bench, install(Role.SENSOR))
+    assert bench.log(1).waiting == waiting
