@@ -14,7 +14,7 @@ from node_runtime.uplink import RETRY_S
 from planner.plan import Device, Flows, Network
 
 # A droplet on a loop never stops, and one in a slow main may take years.
-_LONGEST_DRIFT_LINKS = 200
+_LONGEST_DRIFT_LINKS = 100
 _LONGEST_DRIFT_MS = 30 * 86_400_000
 _INSERTION_INTERVAL_MS = 10_000
 _RETRIES = 5

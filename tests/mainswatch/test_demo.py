@@ -50,8 +50,17 @@ def test_the_true_pipe_is_always_listed(net, pipe, tmp_path):
         ("p,a,b,1\nq,a,b,1\nr,b,c,2", "q", {"p", "q"}),
         ("p,a,b,1\nq,c,d,1", "q", {"q"}),
         ("p,a,b,1\nq,b,c,2\nr,c,b,1", "p", {"p"}),
+        ("p,a,b,900\nq,b,c,900\nr,c,d,900\ns,d,a,900\nt,a,e,1", "t", {"t"}),
     ],
-    ids=["one pipe", "stagnant", "all still", "parallel", "two parts", "endless loop"],
+    ids=[
+        "one pipe",
+        "stagnant",
+        "all still",
+        "parallel",
+        "two parts",
+        "endless loop",
+        "leaky loop",
+    ],
 )
 def test_awkward_networks(tmp_path, links, event, suspects):
     (tmp_path / "net.csv").write_text(f"id,from,to,flow\n{links}\n")

@@ -97,6 +97,15 @@ def test_a_droplet_meets_a_receiver_before_it_leaves_the_zone(seed):
         assert any(flows.head[link] in receivers for link in in_zone)
 
 
+@pytest.mark.parametrize("seed", range(30))
+def test_no_loop_through_the_zone_is_without_a_receiver(seed):
+    flows, zone = zone_of(seed)
+    receivers = set(place_receivers(flows, zone[:3]))
+    for pipe in flows.flowing(zone[:3]):
+        for node in {flows.tail[pipe], flows.head[pipe]} - receivers:
+            assert node not in slow_legs(flows, node, receivers | {node})
+
+
 def test_a_loop_with_no_way_out_gets_one_receiver():
     flows = model_of(("s", "a", 1), ("a", "b", 2), ("b", "c", 2), ("c", "a", 1)).flows
     assert place_receivers(flows, range(4)) == (1,)
