@@ -53,16 +53,17 @@ def open_project(text: str, path: Path) -> Iterator[EpanetAPI]:
 
 
 def _rejection(report: str, summary: str, text: str, path: Path) -> InputError:
-    lines = _sectioned_lines(text)
-    problems = [
-        _locate(code, cause.strip(), _words(echo), lines)
-        for code, cause, echo in _REPORTED_ERROR.findall(report + "\n")
-        if code not in _SUMMARY_CODES
-    ]
+    reported = _REPORTED_ERROR.findall(report + "\n")
+    problems = [(code, cause, echo) for code, cause, echo in reported if code not in _SUMMARY_CODES]
     if not problems:
         return InputError(f"EPANET {summary}", path)
-    (first_line, message), *others = problems
-    for line, other in others[: _ERRORS_SHOWN - 1]:
+    lines = _sectioned_lines(text)
+    # Each search reads the whole file, and one lost section can cause an error on every line.
+    (first_line, message), *others = (
+        _locate(code, cause.strip(), _words(echo), lines)
+        for code, cause, echo in problems[:_ERRORS_SHOWN]
+    )
+    for line, other in others:
         message += f"\n{InputError(other, path, line)}"
     if len(problems) > _ERRORS_SHOWN:
         message += f"\nand {len(problems) - _ERRORS_SHOWN} more"

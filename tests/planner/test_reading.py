@@ -1,5 +1,6 @@
 import codecs
 import os
+import re
 
 import numpy as np
 import pytest
@@ -146,6 +147,13 @@ def test_bad_input_is_named_with_its_line(tmp_path, name, content, line, cause):
     with pytest.raises(InputError, match=cause) as raised:
         read(tmp_path, content, name)
     assert (raised.value.file, raised.value.line) == (str(tmp_path / name), line)
+
+
+def test_of_many_errors_the_first_five_are_shown_and_the_rest_counted(tmp_path):
+    bad_pipes = "".join(f"X{n} B Nowhere 1 1 1\n" for n in range(8))
+    with pytest.raises(InputError, match=r"and 3 more$") as raised:
+        read(tmp_path, MODEL.replace("[OPTIONS]", bad_pipes + "[OPTIONS]"))
+    assert re.findall(r"line (\d+): EPANET", str(raised.value)) == ["9", "10", "11", "12", "13"]
 
 
 def test_a_file_past_the_limit_is_refused(tmp_path):
