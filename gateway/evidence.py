@@ -26,7 +26,6 @@ class Alarm:
 class Silence:
     """A sensor was awake and working, and none of these pipes had burst."""
 
-    node: str
     pipes: frozenset[str]
     at_least_s: int  # the earliest that its last normal reading can have been
 
@@ -44,9 +43,9 @@ class Leg:
 
 @dataclass(frozen=True)
 class Evidence:
-    alarms: tuple[Alarm, ...] = ()
-    silences: tuple[Silence, ...] = ()
-    legs: tuple[Leg, ...] = ()
+    alarms: tuple[Alarm, ...]
+    silences: tuple[Silence, ...]
+    legs: tuple[Leg, ...]
 
 
 def gather_evidence(store: Store, folder: PlanFolder) -> Evidence:
@@ -57,7 +56,7 @@ def gather_evidence(store: Store, folder: PlanFolder) -> Evidence:
         for stored, plan, node in _reports(store, DETECTION, Role.SENSOR, plan_at)
     ]
     silences = [
-        Silence(node, _watched(plan, node), _earliest(stored, quiet_until_s, plan))
+        Silence(_watched(plan, node), _earliest(stored, quiet_until_s, plan))
         for stored, plan, node in _reports(store, HEARTBEAT, Role.SENSOR, plan_at)
         if (quiet_until_s := decode_heartbeat(stored.record.body).quiet_until_s)
     ]

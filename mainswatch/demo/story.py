@@ -18,7 +18,7 @@ from mainswatch.demo.planning import RANGE_HOPS, TIMING, plan_search, plan_senso
 from mainswatch.demo.result import DemoResult
 from planner.errors import InputError
 from planner.network.reading import Model, read_model
-from planner.plan import Network, Plan, PlanFolder, Role
+from planner.plan import Flows, Network, Plan, PlanFolder, Role
 from planner.plan.tables import export_tables
 
 MAX_LINKS = 5000
@@ -100,8 +100,16 @@ def _play(
         zone = _in_model_order(localise(evidence).suspects, network)
         narrator.narrowed(event, burst.start_ms // 1000, evidence, zone)
 
-        plan = _search(field, deployment, model, zone, tables, narrator)
-        evidence = deployment.evidence()
+        release_s = clock.now_ms // 1000 - _START_S
+        if flows := model.flows_at(release_s):
+            plan, unreached = plan_search(plan, zone, flows, release_s)
+            plan = folder.save(plan)
+            _release(field, deployment, plan, flows, tables)
+            evidence = deployment.evidence()
+            narrator.searched(plan, release_s, unreached, evidence)
+        else:
+            narrator.cannot_search()
+
         finding = localise(evidence)
         made, stored = deployment.bench.records_made(), deployment.records_stored()
         result = DemoResult(
@@ -131,28 +139,11 @@ def _watch(field: Field, deployment: Deployment, plan: Plan, narrator: Narrator)
             field.run_until(clock.now_ms + _CYCLE_S * 1000)
 
 
-def _search(
-    field: Field,
-    deployment: Deployment,
-    model: Model,
-    zone: tuple[str, ...],
-    tables: Path,
-    narrator: Narrator,
-) -> Plan:
-    """Plan droplets for the zone on the flows of this hour, and release them."""
-    plan = deployment.folder.load()
-    release_s = deployment.bench.clock.now_ms // 1000 - _START_S
-    flows = model.flows_at(release_s)
-    if flows is None:
-        narrator.cannot_search()
-        return plan
-    plan, unreached = plan_search(plan, zone, flows, release_s)
-    plan = deployment.folder.save(plan)
+def _release(field: Field, deployment: Deployment, plan: Plan, flows: Flows, tables: Path) -> None:
+    """Give the droplets, receivers and beacons their boards, and let the droplets drift."""
     droplets, stations = plan.with_role(Role.DROPLET), plan.with_role(Role.RECEIVER, Role.BEACON)
     deployment.install(export_tables(plan, droplets + stations, deployment.site_key, tables))
     field.run_droplets(flows, droplets, stations)
-    narrator.searched(plan, release_s, unreached, deployment.evidence())
-    return plan
 
 
 def _in_model_order(pipes: frozenset[str], network: Network) -> tuple[str, ...]:
