@@ -1,7 +1,7 @@
 """The simulated water: the only holder of the truth about the burst.
 
-It shares no calculation with the planner or the gateway, so a fault in either shows up as a
-wrong answer.
+It takes the network and its flows from the planner, but works out range and drift for itself. So
+a fault in the planner's or the gateway's reckoning of those shows up as a wrong answer.
 """
 
 import math

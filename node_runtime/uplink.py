@@ -34,7 +34,7 @@ def _exchange(node: "Node", session: MqttSession) -> None:
     site, device = node.settings["site"], node.table.device
     session.log_in(f"mw{site:08x}{device:08x}")
     session.subscribe(down_topic(site, device))
-    # Each record is sent once a session, so one that is never acknowledged holds up no other.
+    # Each record is sent once a session. One that is never acknowledged keeps its window place.
     unsent = list(node.log.waiting)
     while node.log.waiting:
         while unsent and len(node.log.waiting) - len(unsent) < _WINDOW:

@@ -17,8 +17,9 @@ def place_beacons(
 ) -> Beacons:
     """Start with a beacon at every node of the zone, and take away each that can be spared.
 
-    No leg then holds more than `max_suspects` of the zone's pipes, unless more than that run in
-    parallel. `fixed` are the insertion and upload points, which count as beacons.
+    No leg then holds more than `max_suspects` of the zone's pipes. If more than that run in
+    parallel, their number is the limit for every leg. `fixed` are the insertion and upload points,
+    which count as beacons.
     """
     pipes = set(flows.flowing(zone))
     beacons = {int(end[pipe]) for pipe in pipes for end in (flows.tail, flows.head)} | set(fixed)
