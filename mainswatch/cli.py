@@ -10,14 +10,13 @@ import typer
 
 import mainswatch
 from hil.errors import BoardError
+from mainswatch.options import AsJson, Net, Seed
+from mainswatch.schedule import command as schedule
 from mainswatch.terminal import print_json, show, show_step, show_warnings
 from planner.errors import InputError
 
 _FAILED = 1
 _BAD_INPUT = 2
-
-_NET_HELP = "An EPANET .inp file, a CSV of links, or one of WNTR's networks, such as Net3."
-_AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 app = typer.Typer(
     help="Watch a water network with battery-powered devices.",
@@ -30,7 +29,7 @@ app = typer.Typer(
 
 @app.command(epilog="Example: mainswatch demo Net3 --event 123 --out demo")
 def demo(
-    net: Annotated[str, typer.Argument(metavar="NET", help=_NET_HELP)] = "Net3",
+    net: Net = "Net3",
     event: Annotated[
         str | None,
         typer.Option(metavar="PIPE", help="The pipe that bursts. Default: a random one."),
@@ -43,8 +42,8 @@ def demo(
             "Default: keep only the map, as mainswatch-demo.html.",
         ),
     ] = None,
-    seed: Annotated[int, typer.Option(metavar="S", help="Seeds every random choice.")] = 0,
-    as_json: _AsJson = False,
+    seed: Seed = 0,
+    as_json: AsJson = False,
 ) -> None:
     """Plan a deployment, burst a pipe, and find it."""
     run = partial(mainswatch.run_demo, net, event=event, out=out, seed=seed, narrate=show_step)
@@ -54,9 +53,7 @@ def demo(
 
 
 @app.command(epilog="Example: mainswatch network Net3 --json")
-def network(
-    net: Annotated[str, typer.Argument(metavar="NET", help=_NET_HELP)], as_json: _AsJson = False
-) -> None:
+def network(net: Net, as_json: AsJson = False) -> None:
     """Open a model and count its parts."""
     if as_json:
         print_json(partial(mainswatch.summarise_network, net))
@@ -66,6 +63,9 @@ def network(
     for kind in ("nodes", "junctions", "reservoirs", "tanks", "links", "pipes", "pumps", "valves"):
         label = kind if kind in ("nodes", "links") else f"  {kind}"
         show(f"{label:<14}{getattr(summary, kind):>8,}")
+
+
+app.command(epilog=schedule.EXAMPLES)(schedule.schedule)
 
 
 def main() -> None:

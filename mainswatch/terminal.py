@@ -6,9 +6,12 @@ import os
 import re
 import sys
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import is_dataclass
 from typing import TypeVar
 
+from rich.cells import cell_len, set_cell_size
 from rich.console import Console
 from rich.text import Text
 
@@ -33,6 +36,26 @@ def show_step(heading: str, lines: list[str]) -> None:
         show(textwrap.indent("\n".join(wrapped), "   "))
 
 
+def show_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    widths = [max(map(cell_len, column)) for column in zip(header, *rows, strict=True)]
+    heading, *lines = ("  ".join(map(set_cell_size, row, widths)) for row in (header, *rows))
+    show(heading.rstrip(), style="bold")
+    show("\n".join(line.rstrip() for line in lines) + "\n")
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """A function of the share done. The bar shows only on a terminal, and leaves no trace."""
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    with Progress(
+        console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
+    ) as bar:
+        task = bar.add_task(f"{label} (the first run also compiles)", total=None)
+        yield lambda done: bar.update(task, description=label, total=1, completed=done)
+
+
 def print_json(command: Callable[[], Result]) -> Result:
     """Run a command with all its output sent to standard error, then print its result as JSON.
 
@@ -42,8 +65,12 @@ def print_json(command: Callable[[], Result]) -> Result:
     with os.fdopen(os.dup(sys.stdout.fileno()), "w") as reserved:
         os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
         result = command()
-        print(json.dumps(vars(result), default=str), file=reserved)
+        print(json.dumps(result, default=_plain), file=reserved)
     return result
+
+
+def _plain(value: object) -> object:
+    return vars(value) if is_dataclass(value) else str(value)
 
 
 class WarningHandler(logging.Handler):

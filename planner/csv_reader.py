@@ -64,16 +64,21 @@ class Table:
 
 
 def parse_table(
-    text: str, path: Path, *, text_columns: Sequence[str], number_columns: Sequence[str] = ()
+    text: str,
+    path: Path,
+    *,
+    text_columns: Sequence[str],
+    number_columns: Sequence[str] = (),
+    optional_columns: Sequence[str] = (),
 ) -> Table:
     """Find the header, in any case and order and under any title, and read the rows below it.
 
-    The text columns must be there, and filled in every row. The number columns are optional.
+    The text columns must be there, and filled in every row. So must a number column that is
+    named among them. All others are optional.
     """
     delimiter, header_line, header = _find_header(text, path, text_columns)
-    places = {
-        name: header.index(name) for name in (*text_columns, *number_columns) if name in header
-    }
+    wanted = (*text_columns, *number_columns, *optional_columns)
+    places = {name: header.index(name) for name in wanted if name in header}
     for name in places:
         if header.count(name) > 1:
             raise InputError(f"the column {name!r} appears twice", path, header_line)

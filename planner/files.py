@@ -5,6 +5,7 @@ import logging
 import os
 import re
 import secrets
+import tempfile
 from pathlib import Path
 
 from planner.errors import InputError
@@ -66,6 +67,18 @@ def _marked_encoding(data: bytes) -> str | None:
         if len(zeros) < 2 * zeros.count(0) and data[:64].count(0) == zeros.count(0):
             return encoding
     return None
+
+
+def check_writable(folder: Path) -> None:
+    """Refuse before the work a folder that its result could not be saved in."""
+    folder = folder.absolute()
+    existing = next(each for each in (folder, *folder.parents) if os.path.lexists(each))
+    if not existing.is_dir():
+        raise InputError("is not a folder", existing)
+    try:
+        tempfile.TemporaryFile(dir=existing).close()
+    except OSError as error:
+        raise InputError("cannot be written to. Choose another folder.", existing) from error
 
 
 def write_atomically(path: Path, data: bytes, *, mode: int = 0o666, replace: bool = True) -> None:

@@ -2,11 +2,10 @@
 
 import os
 import shutil
-import tempfile
 from pathlib import Path
 
 from planner.errors import InputError
-from planner.files import write_atomically
+from planner.files import check_writable, write_atomically
 
 PLAN = "plan"
 TABLES = "tables"
@@ -27,14 +26,7 @@ def map_path(out: Path | None) -> Path:
 def check_output(out: Path | None) -> None:
     """Refuse at the start what would fail, or destroy someone's files, at the end."""
     target = map_path(out)
-    existing = next(folder for folder in target.parents if os.path.lexists(folder))
-    if not existing.is_dir():
-        raise InputError("is not a folder", existing)
-    try:
-        tempfile.TemporaryFile(dir=existing).close()
-    except OSError as error:
-        cause = "cannot be written to. Choose another folder with --out."
-        raise InputError(cause, existing) from error
+    check_writable(target.parent)
     if target.is_dir():
         raise InputError("is a folder, where the map should go", target)
     if out and not (out / _MARKER).exists():

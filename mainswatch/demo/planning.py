@@ -9,11 +9,14 @@ from planner.mobile.droplets import plan_insertion
 from planner.mobile.receivers import place_receivers
 from planner.placement.cover import cover_events
 from planner.plan import Flows, Network, Plan, Release, Role, Step, Timing
-from planner.scheduling.stagger import stagger
+from planner.scheduling.effort import Effort
+from planner.scheduling.problem import Objective, make_problem
+from planner.scheduling.solve import solve
 
 RANGE_HOPS = 2
 TIMING = Timing(slots=12, slot_s=300, heartbeat_s=7200)
 AWAKE_SLOTS = 2
+SCHEDULING_EFFORT = 0.05  # of what `schedule` spends. Sensors this sparse need little.
 COVERAGE = 0.99
 MOST_DROPLETS_PER_PIPE = 60
 MAX_SUSPECTS = 2
@@ -24,13 +27,15 @@ def plan_sensors(network: Network, seed: int) -> Plan:
     sites = burst_sites(network, range_hops=RANGE_HOPS)
     bursts = burst_impacts(network, sites, range_hops=RANGE_HOPS)
     cover = cover_events(bursts)
-    schedule = stagger(bursts, cover.sites, slots=TIMING.slots, awake=AWAKE_SLOTS, seed=seed)
+    seen = bursts.at_sites(cover.sites)
+    problem = make_problem(seen, Objective.DELAY, slots=TIMING.slots, budgets=AWAKE_SLOTS)
+    schedule = solve(problem, seed=seed, effort=Effort(share=SCHEDULING_EFFORT))
     steps = {
         "placement": Step({"range_hops": RANGE_HOPS}, len(cover.sites), cover.bound),
-        "schedule": Step({"awake": AWAKE_SLOTS}, schedule.delay_slots, schedule.bound, seed),
+        "schedule": Step({"awake": AWAKE_SLOTS}, schedule.value, schedule.bound, seed),
     }
     plan = Plan(network, bursts=bursts, timing=TIMING, steps=steps)
-    return plan.adding(Role.SENSOR, cover.sites, schedule.awake_slots)
+    return plan.adding(Role.SENSOR, cover.sites, schedule.slots_by_sensor(cover.sites))
 
 
 def plan_search(

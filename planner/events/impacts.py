@@ -1,5 +1,6 @@
 """The one table that placement, scheduling and localisation read."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -31,6 +32,25 @@ class Impacts:
     def is_seen(self) -> Mask:
         """For each event, whether any site sees it."""
         return np.bincount(self.event, minlength=len(self.event_ids)) > 0
+
+    def at_sites(self, site_ids: Sequence[str]) -> "Impacts":
+        """The rows of these sites alone."""
+        place = {site_id: number for number, site_id in enumerate(site_ids)}
+        site = np.array([place.get(site_id, -1) for site_id in self.site_ids])[self.site]
+        kept = site >= 0
+        return Impacts(
+            self.event_ids, tuple(site_ids), self.event[kept], site[kept], self.impact[kept]
+        )
+
+    def followed_by(self, other: "Impacts") -> "Impacts":
+        """These events and then those of another table with the same sites."""
+        return Impacts(
+            self.event_ids + other.event_ids,
+            self.site_ids,
+            np.append(self.event, other.event + len(self.event_ids)),
+            np.append(self.site, other.site),
+            np.append(self.impact, other.impact),
+        )
 
     def seen_from(self, site_id: str) -> set[str]:
         """The events that one site sees."""

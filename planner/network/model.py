@@ -54,6 +54,13 @@ class Network:
     def link_index(self) -> dict[str, int]:
         return {link_id: index for index, link_id in enumerate(self.link_ids)}
 
+    def known_lengths_m(self) -> Floats:
+        """The links' lengths, for work that cannot do without them."""
+        unknown = np.flatnonzero(np.isnan(self.length_m))
+        if len(unknown):
+            raise InputError(f"the link {self.link_ids[unknown[0]]!r} has no length", self.name)
+        return self.length_m
+
     def find_pipe(self, pipe_id: str) -> int:
         """The index of a pipe that the user named."""
         link = self.link_index.get(pipe_id)

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from planner.errors import InputError
-from planner.files import read_text, write_atomically
+from planner.files import check_writable, read_text, write_atomically
+from planner.network.model import Network
 from planner.plan.document import FORMAT, PLAN_VERSION, array_file_name, dump_plan, parse_plan
 from planner.plan.keys import KEY_BYTES, SiteKey
 from planner.plan.model import Plan
@@ -40,6 +41,20 @@ class PlanFolder:
             return self._write(plan)
         except OSError as error:
             raise InputError(f"the plan cannot be saved: {error.strerror}", self.path) from error
+
+    def base_for(self, network: Network) -> Plan:
+        """The plan to build on: the current one if it is for this model, or else a first one."""
+        check_writable(self.path)
+        if not self._current.exists():
+            return Plan(network)
+        plan = self.load()
+        if plan.network.sha256 != network.sha256:
+            raise InputError(
+                f"holds a plan for another model, or another version of {plan.network.name}. "
+                "Use the model that it was made from, or a new folder.",
+                self.path,
+            )
+        return plan
 
     def load(self, revision: int | None = None) -> Plan:
         """The current plan, or the one that a record was made under."""

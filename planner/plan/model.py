@@ -75,6 +75,19 @@ class Plan:
     def with_role(self, *roles: Role) -> list[Device]:
         return [device for device in self.devices if device.role in roles]
 
+    def with_sensors(self, awake_slots: Mapping[str, tuple[int, ...]]) -> "Plan":
+        """This plan with sensors at just these nodes. One that stays keeps its number."""
+        devices = tuple(
+            replace(device, awake_slots=awake_slots[device.node])
+            if device.role is Role.SENSOR
+            else device
+            for device in self.devices
+            if device.role is not Role.SENSOR or device.node in awake_slots
+        )
+        had = {device.node for device in self.with_role(Role.SENSOR)}
+        new = [node for node in awake_slots if node not in had]
+        return replace(self, devices=devices).adding(Role.SENSOR, new, awake_slots)
+
     def adding(
         self,
         role: Role,

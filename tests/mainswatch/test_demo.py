@@ -158,6 +158,18 @@ def test_the_map_stands_alone_and_ids_stay_text(tmp_path):
 
 
 def test_the_public_interface():
-    public = ["DemoResult", "InputError", "NetworkSummary", "run_demo", "summarise_network"]
+    public = [
+        "CurvePoint",
+        "DemoResult",
+        "ExpectedMeasures",
+        "InputError",
+        "NetworkSummary",
+        "ScheduleResult",
+        "expected_on_erdos_renyi",
+        "expected_on_geometric",
+        "run_demo",
+        "schedule_sensors",
+        "summarise_network",
+    ]
     assert [getattr(mainswatch, name).__name__ for name in mainswatch.__all__] == public
     assert doctest.testmod(summary) == (0, 1)

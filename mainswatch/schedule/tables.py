@@ -1,0 +1,49 @@
+"""A number for each of some ids, from a table or a mapping."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from os import PathLike
+from pathlib import Path
+
+from planner.csv_reader import parse_table
+from planner.errors import InputError
+from planner.files import read_text
+
+Numbers = str | PathLike[str] | Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Entry:
+    id: str
+    number: float
+    kind: str
+    source: str | Path
+    line: int | None
+
+    def error(self, cause: str) -> InputError:
+        return InputError(cause, self.source, self.line)
+
+    def check_is_first(self, first: "Entry") -> None:
+        if first is not self:
+            raise self.error(f"{self.id!r} is already on line {first.line}")
+
+
+def read_entries(source: Numbers, column: str, option: str) -> list[Entry]:
+    """A table has the columns `id` and `column`, and may have `kind`."""
+    if isinstance(source, Mapping):
+        for key, number in source.items():
+            if not isinstance(number, Real):
+                raise InputError(f"the {column} of {key!r} must be a number", option)
+        return [Entry(str(key), float(number), "", option, None) for key, number in source.items()]
+    path = Path(source)
+    table = parse_table(
+        read_text(path),
+        path,
+        text_columns=("id", column),
+        number_columns=(column,),
+        optional_columns=("kind",),
+    )
+    kinds = table.columns.get("kind", [""] * len(table.lines))
+    rows = zip(table.columns["id"], table.numbers(column), kinds, table.lines, strict=True)
+    return [Entry(key, number, kind, path, line) for key, number, kind, line in rows]

@@ -1,0 +1,95 @@
+"""A schedule for people to read. What matters most comes last, where a terminal leaves it."""
+
+from collections.abc import Iterable, Sequence
+
+from mainswatch.schedule.result import ScheduleResult
+from mainswatch.terminal import show, show_step, show_table
+from planner.battery.lifetime import in_words
+
+_MOST_SENSORS = 150
+_MOST_SLOTS = 12
+_MOST_UNSEEN = 200
+
+
+def show_schedule(result: ScheduleResult) -> None:
+    _show_sensors(result)
+    if result.curve:
+        rows = [
+            (f"{point.awake:,}", in_words(point.life_years), f"{point.delay_min:,.1f} min")
+            for point in result.curve
+        ]
+        show_table(("Awake slots", "Life", "Mean delay"), rows)
+    for kind, unseen in (("Pipes", result.unseen_pipes), ("Nodes", result.unseen_nodes)):
+        if unseen:
+            heading = f"{kind} that no sensor sees: {len(unseen):,}"
+            show_step(
+                heading, [_some(unseen, _MOST_UNSEEN), "The repeating delays leave them out."]
+            )
+            show("")
+    show_step(_heading(result), _summary(result))
+
+
+def _show_sensors(result: ScheduleResult) -> None:
+    rows = []
+    for node, slots in list(result.schedule.items())[:_MOST_SENSORS]:
+        awake = "all" if len(slots) == result.slots else _some(slots, _MOST_SLOTS)
+        life = result.life_years.get(node)
+        lives = ["mains" if life is None else in_words(life)] if result.board else []
+        rows.append((node, *lives, awake))
+    header = ("Sensor", "Life", "Awake in slots") if result.board else ("Sensor", "Awake in slots")
+    show_table(header, rows)
+    if len(rows) < len(result.schedule) or max(map(len, result.schedule.values())) > _MOST_SLOTS:
+        show("--json prints every slot of every sensor, and --plan stores them.\n")
+
+
+def _heading(result: ScheduleResult) -> str:
+    sensors = f"{len(result.schedule):,} sensor{'s' * (len(result.schedule) != 1)}"
+    fewest, most = (pick(map(len, result.schedule.values())) for pick in (min, max))
+    awake = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
+    return f"{sensors}, awake in {awake} of {result.slots:,} slots of {_length(result.slot_s)}"
+
+
+def _summary(result: ScheduleResult) -> list[str]:
+    lines = [
+        f"Mean delay:  {result.delay:,.3f} slots, {result.delay_min:,.1f} min. "
+        f"Run once, {result.delay_once:,.3f} slots.",
+        f"Worst delay: {result.worst_delay:,} slot{'s' * (result.worst_delay != 1)}, "
+        f"{result.worst_delay_min:,.1f} min.",
+        f"Coverage:    {result.coverage:.2%}",
+        f"Isolation:   {result.isolation:.2%}",
+    ]
+    if lives := [life for life in result.life_years.values() if life is not None]:
+        lines.append(
+            f"Battery:     {in_words(min(lives))} for the first {result.board} to run out."
+        )
+    lines += [
+        _proof(result),
+        "A sensor samples once in a slot, which adds half a slot to the mean wait.",
+    ]
+    if result.plan_revision:
+        lines.append(f"Saved as revision {result.plan_revision} of the plan.")
+    return lines
+
+
+def _proof(result: ScheduleResult) -> str:
+    name, form, beyond = {
+        "delay": ("delay run once" if result.once else "delay", "{:,.3f} slots", "below"),
+        "coverage": ("coverage", "{:.2%}", "above"),
+        "isolation": ("isolation", "{:.2%}", "above"),
+        "life": ("life at full coverage", "{:,} slots", "above"),
+    }[result.objective]
+    claim = f"The {name}, {form.format(result.value)},"
+    if not result.gap:
+        return f"{claim} is proven the best."
+    gap = f"{result.gap:.1%}" if result.gap >= 0.001 else "0.1%"
+    return f"{claim} is within {gap} of the best: none is {beyond} {form.format(result.bound)}."
+
+
+def _some(items: Sequence[object], most: int) -> str:
+    shown: Iterable[str] = map(str, items[:most])
+    return ", ".join(shown) + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def _length(seconds: int) -> str:
+    units = ((86_400, "d"), (3_600, "h"), (60, "min"), (1, "s"))
+    return next(f"{seconds // size:,} {unit}" for size, unit in units if seconds % size == 0)

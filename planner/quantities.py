@@ -1,0 +1,45 @@
+"""Durations and ranges as people type them."""
+
+import math
+import re
+
+from planner.errors import InputError
+
+YEAR_S = 365.25 * 86_400
+
+_QUANTITY = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)\s*([a-z]*)")
+_SECONDS = {
+    **dict.fromkeys(("s", "sec", "second", "seconds"), 1.0),
+    **dict.fromkeys(("min", "minute", "minutes"), 60.0),
+    **dict.fromkeys(("h", "hour", "hours"), 3_600.0),
+    **dict.fromkeys(("d", "day", "days"), 86_400.0),
+    **dict.fromkeys(("y", "year", "years"), YEAR_S),
+}
+_METRES = {"m": 1.0, "km": 1_000.0, "ft": 0.3048}
+
+
+def parse_duration_s(text: str, option: str) -> float:
+    number, unit = _split(text)
+    if unit not in _SECONDS or not 0 < number * _SECONDS[unit] < math.inf:
+        raise InputError(
+            f"{option} must be a duration above 0, such as 90s, 120min, 6h, 30d or 5y, not {text!r}"
+        )
+    return number * _SECONDS[unit]
+
+
+def parse_range(text: str) -> tuple[int | None, float | None]:
+    """Hops or metres, and None for the other."""
+    number, unit = _split(text)
+    if unit in _METRES:
+        return None, number * _METRES[unit]
+    if unit in ("", "hop", "hops") and number.is_integer():
+        return int(number), None
+    raise InputError(
+        f"--range must be a whole number of hops, or a length such as 500m, 1.5km or 800ft, "
+        f"not {text!r}"
+    )
+
+
+def _split(text: str) -> tuple[float, str | None]:
+    match = _QUANTITY.fullmatch(str(text).strip().lower())
+    return (float(match[1]), match[2]) if match else (math.nan, None)

@@ -1,0 +1,204 @@
+"""Simulated annealing on all cores.
+
+The work is cut into tasks by the problem and the seed alone, and no two tasks that run together
+touch the same data. So the answer does not depend on how many threads there are.
+"""
+
+import math
+from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from planner.arrays import Indices, Mask
+from planner.compiled import Words, new_stream, usable_cores
+from planner.scheduling.effort import Effort
+from planner.scheduling.measures import cost_of, least_costs, reaches
+from planner.scheduling.moves import Neighbours, fill, rearrange, sample_losses
+from planner.scheduling.problem import Objective, Problem
+from planner.scheduling.regions import SENSORS_IN_A_REGION, waves_of_groups
+from planner.scheduling.watch import Classes, footprints, load, new_watch
+
+# Temperatures, as shares of what a random shift costs. Most of the search runs from hot to cold.
+_HOT, _COLD, _FROZEN = 0.08, 0.012, 1e-6
+_COLD_AT = 0.9
+
+_ROUNDS = 200
+_CHAINS = 4
+_CELLS_IN_ALL_CHAINS = 20_000_000
+_LAYOUTS = 4  # each cuts the network elsewhere, so every pair of neighbours gets to trade
+
+
+@dataclass(frozen=True)
+class _Layout:
+    waves: list[list[Indices]]
+    neighbours: Neighbours
+
+
+def anneal(
+    problem: Problem,
+    start: Mask,
+    sensors: Indices,
+    *,
+    goal: float,
+    effort: Effort,
+    chance: np.random.Generator,
+) -> Mask:
+    """Spend the budgets of `sensors` that `start` leaves, then search until the cost is `goal`.
+
+    A start that holds a schedule is only polished, since heat would melt it.
+    A small network gets several chains, of which the best wins. A large one is cut into regions.
+    """
+    chains = [_Chain(problem, start, sensors, chance)]
+    filled = chains[0].watch.awake.copy()
+    movable = sensors[(problem.budgets[sensors] < problem.slots) & (problem.reach[sensors] > 0)]
+    if problem.count is None and not len(movable):
+        return filled
+    layouts = _layouts(problem, sensors if problem.count else movable, chance)
+    if len(layouts) == 1:
+        most = _CELLS_IN_ALL_CHAINS // (sum(problem.sees.shape) * problem.slots)
+        chains += [_Chain(problem, start, sensors, chance) for _ in range(min(_CHAINS, most) - 1)]
+    hot, cold, frozen = _temperatures(problem, chains[0], movable)
+    ladder = np.log([frozen] * 3 if start.any() else [hot, cold, frozen])
+
+    awake_slots = int(problem.budgets[sensors if problem.count else movable].sum())
+    pace = effort.start(_default_steps(problem))
+    # However many steps are asked for, a round stays short enough for Ctrl-C and a time limit.
+    round_steps = math.ceil(min(pace.steps, _default_steps(problem) * effort.share) / _ROUNDS)
+    done, rounds = 0.0, 0
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        while done < 1 and not any(chain.has_reached(goal) for chain in chains):
+            temperature = math.exp(np.interp(done, (0, _COLD_AT, 1), ladder))
+            layout = layouts[rounds % len(layouts)]
+            _round(pool, chains, layout, round_steps / len(chains) / awake_slots, temperature)
+            done, rounds = pace.advance(round_steps), rounds + 1
+    results = [filled, *(chain.watch.awake for chain in chains)]
+    return min(results, key=lambda awake: cost_of(problem, problem.objective, awake))
+
+
+def _default_steps(problem: Problem) -> float:
+    """Effort grows with the problem, then more slowly, and stops at some seconds' worth."""
+    size = int(problem.budgets.sum())
+    return min(40_000 * size, 640_000 * math.sqrt(size), 90e6) / _step_cost(problem)
+
+
+def _step_cost(problem: Problem) -> float:
+    """Roughly, beside a step on a short cycle for a sensor that sees 8 targets."""
+    cost = (4 + problem.sees.nnz / problem.sensors) / 12
+    if problem.objective is Objective.ISOLATION:
+        cost *= 4
+    elif problem.cycle > 64:
+        cost *= 2
+    if problem.count:
+        cost *= 1 + problem.budgets.mean() / 4
+    return float(cost)
+
+
+class _Chain:
+    def __init__(
+        self, problem: Problem, start: Mask, sensors: Indices, chance: np.random.Generator
+    ) -> None:
+        self.problem = problem
+        self.chance = chance
+        self.watch, self.classes = new_watch(problem)
+        load(self.watch, self.classes, start)
+        fill(self.watch, self.classes, sensors, new_stream(chance))
+        self.cost = cost_of(problem, problem.objective, self.watch.awake)
+
+    def has_reached(self, goal: float) -> bool:
+        if reaches(self.cost, goal):  # the running total drifts, so it is only a hint
+            self.cost = cost_of(self.problem, self.problem.objective, self.watch.awake)
+        return reaches(self.cost, goal)
+
+    def work(
+        self,
+        classes: Classes | None,
+        neighbours: Neighbours,
+        sensors: Indices,
+        sweeps: float,
+        temperature: float,
+        stream: Words,
+    ) -> float:
+        old_slots = None
+        if self.problem.count:
+            sensors = np.flatnonzero(self.watch.held)
+            old_slots = np.empty(self.problem.slots, dtype=np.int64)
+        steps = math.ceil(sweeps * self.problem.budgets[sensors].sum())
+        return rearrange(
+            self.watch, classes, neighbours, sensors, old_slots, steps, temperature, stream
+        )
+
+
+def _round(
+    pool: Executor, chains: list[_Chain], layout: _Layout, sweeps: float, temperature: float
+) -> None:
+    for wave in layout.waves:
+        tasks = []
+        for chain in chains:
+            shared = _shared(chain.classes, len(wave))
+            for group in wave:
+                own = shared and _own_copy(shared)
+                stream = new_stream(chain.chance)
+                arguments = (own, layout.neighbours, group, sweeps, temperature, stream)
+                tasks.append((chain, shared, own, pool.submit(chain.work, *arguments)))
+        for chain, shared, own, task in tasks:
+            chain.cost -= task.result()
+            if chain.classes and shared and own:
+                chain.classes.unwatched[:] += own.unwatched - shared.unwatched
+
+
+def _shared(classes: Classes | None, groups: int) -> Classes | None:
+    """Isolation wants as much unwatched in each slot, and that is one figure for all groups.
+
+    Each sees only its share of the unevenness. If all corrected the whole, they would overshoot.
+    """
+    if classes is None:
+        return None
+    mean = classes.unwatched.mean()
+    return classes._replace(unwatched=mean + (classes.unwatched - mean) / groups)
+
+
+def _own_copy(classes: Classes) -> Classes:
+    return classes._replace(
+        unwatched=classes.unwatched.copy(),
+        table_signatures=classes.table_signatures.copy(),
+        table_weights=classes.table_weights.copy(),
+    )
+
+
+def _layouts(problem: Problem, sensors: Indices, chance: np.random.Generator) -> list[_Layout]:
+    """Several ways to cut the network or, if cutting would not pay, the one that does not."""
+    cuts = [[[sensors]]]
+    if problem.count is None and len(sensors) >= 2 * SENSORS_IN_A_REGION:
+        touched = footprints(problem)
+        tried = [waves_of_groups(touched, sensors, chance) for _ in range(_LAYOUTS)]
+        in_turn = sum(len(wave[0]) for waves in tried for wave in waves if wave)
+        if in_turn < 0.9 * _LAYOUTS * len(sensors):
+            cuts = [[wave for wave in waves if wave] for waves in tried]
+    starts = problem.seen_by.indptr.astype(np.int64)
+    seen_by = problem.seen_by.indices.astype(np.uint32)
+    layouts = []
+    for waves in cuts:
+        group = np.full(problem.sensors, 0 if problem.count else -1)
+        for number, members in enumerate(members for wave in waves for members in wave):
+            group[members] = number
+        layouts.append(_Layout(waves, Neighbours(starts, seen_by, group)))
+    return layouts
+
+
+def _temperatures(problem: Problem, chain: _Chain, movable: Indices) -> tuple[float, float, float]:
+    losses = np.zeros(2000)
+    if len(movable):
+        sample_losses(chain.watch, chain.classes, movable, losses, new_stream(chain.chance))
+    losses = losses[losses > 1e-6]
+    scale = float(losses.mean()) if len(losses) else 1.0
+    hot = max(scale * _HOT, _worth_of_a_sensor(problem) / 2 if problem.count else 0)
+    return hot, scale * _COLD if len(losses) else hot * _COLD / _HOT, scale * _FROZEN
+
+
+def _worth_of_a_sensor(problem: Problem) -> float:
+    """Roughly what one target gains from a sensor, which sets the scale of a relocation."""
+    costs, budget = least_costs(problem), int(np.median(problem.budgets))
+    had = budget if problem.objective is Objective.DELAY else 0  # none is given up altogether
+    worth = float(costs[had] - costs[min(had + budget, problem.slots)])
+    return worth * problem.total_weight / 4 if problem.objective is Objective.ISOLATION else worth

@@ -1,0 +1,49 @@
+"""How long a search goes on, and who hears how far it is."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from time import monotonic
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Effort is counted in steps, so that results repeat. Only a time limit brings in the clock."""
+
+    steps: int | None = None  # by default, the solver's own choice
+    time_limit_s: float | None = None
+    share: float = 1.0  # of both
+    report: Callable[[float], None] = field(default=lambda done: None)
+
+    def part(self, start: float, end: float) -> "Effort":
+        """The effort for one stage of the work."""
+        return replace(
+            self,
+            share=self.share * (end - start),
+            report=lambda done: self.report(start + done * (end - start)),
+        )
+
+    def start(self, default_steps: float) -> "Pace":
+        seconds = self.time_limit_s and self.time_limit_s * self.share
+        steps = max(1, round((self.steps or default_steps) * self.share))
+        return Pace(steps, seconds, self.report)
+
+
+class Pace:
+    def __init__(self, steps: int, seconds: float | None, report: Callable[[float], None]) -> None:
+        self.steps = steps
+        self._seconds = seconds
+        self._report = report
+        self._taken = 0
+        self._started = monotonic()
+
+    def advance(self, steps: int) -> float:
+        """Count some steps, and return how far the search is. It ends at 1."""
+        self._taken += steps
+        by_clock = (monotonic() - self._started) / self._seconds if self._seconds else 0
+        done = min(1.0, max(self._taken / self.steps, by_clock))
+        self._report(done)
+        return done
+
+    @property
+    def left(self) -> int:
+        return self.steps - self._taken

@@ -1,0 +1,72 @@
+"""The most slots for which the sensors can keep every target watched."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from planner.arrays import Mask
+from planner.covering import fewest_to_cover
+from planner.errors import InputError
+from planner.scheduling.effort import Effort
+from planner.scheduling.problem import MAX_SLOTS, Objective, Problem, most_slots
+from planner.scheduling.solve import Solution, Solver, solve
+
+ON_MAINS = 10**9  # a budget that never runs out
+
+_MOST_SENSORS_FOR_HIGHS = 200
+
+
+def longest_life(
+    problem: Problem,
+    solver: Solver = Solver.BEST,
+    *,
+    disjoint: bool = False,
+    seed: int = 0,
+    effort: Effort | None = None,
+    noise: float | None = None,
+) -> Solution:
+    """The awake sensors of each slot are a *cover*. The problem's slots and objective are ignored.
+
+    Disjoint covers take turns, each for as long as the smallest budget. A sensor with twice that
+    serves in two. Overlapping covers can last longer, and never do worse.
+    """
+    if problem.supply.min() >= ON_MAINS:
+        raise InputError("sensors on mains power see every target, so the life has no limit")
+    limit, effort = most_slots(max(problem.sees.shape)), effort or Effort()
+    problem = replace(
+        problem, objective=Objective.COVERAGE, weights=np.ones_like(problem.weights), blind_weight=0
+    )
+
+    def lengthen(problem: Problem, awake: Mask, limit: int, effort: Effort) -> tuple[Mask, int]:
+        """Bisect on the number of slots, from the top: the counting bound is often reached."""
+        bound, failed_at = int(problem.supply.min()), MAX_SLOTS + 1
+        slots, tries = min(bound, limit), 0
+        while slots > awake.shape[1]:
+            trial = replace(problem, slots=slots, budgets=np.minimum(problem.budgets, slots))
+            part = effort.part(1 - 0.6**tries, 1 - 0.6 ** (tries + 1))
+            found = solve(trial, solver, seed=seed, effort=part, noise=noise)
+            if found.value == 1:
+                awake = found.awake
+            else:
+                failed_at = slots
+                bound = min(bound, slots - 1) if found.bound < 1 else bound
+                bound = min(bound, _by_smallest_cover(problem)) if not tries else bound
+            slots, tries = (awake.shape[1] + min(failed_at - 1, bound, limit) + 1) // 2, tries + 1
+        return awake, bound
+
+    turn = min(limit, int(problem.budgets.min()))
+    in_turns = replace(problem, budgets=problem.budgets // turn)
+    all_awake = np.ones((problem.sensors, 1), dtype=bool)
+    first_part = effort if disjoint else effort.part(0, 0.4)
+    covers, bound = lengthen(in_turns, all_awake, limit // turn, first_part)
+    awake, bound = np.repeat(covers, turn, axis=1), bound * turn
+    if not disjoint:
+        awake, bound = lengthen(problem, awake, limit, effort.part(0.4, 1))
+    return Solution(awake, awake.shape[1], bound)
+
+
+def _by_smallest_cover(problem: Problem) -> int:
+    """Every slot uses up at least as many awake slots as the smallest cover has sensors."""
+    if problem.sensors > _MOST_SENSORS_FOR_HIGHS:
+        return ON_MAINS
+    return int(problem.budgets.sum()) // fewest_to_cover(problem.seen_by)[1]
