@@ -20,6 +20,8 @@ lint: $(VENV)/has-lint .stubs/installed
 
 benchmark: $(VENV)/has-test
 	$(BIN)/python -m benchmarks.chain
+	$(BIN)/python -m benchmarks.schedules
+	$(BIN)/python -m benchmarks.schedule_plots
 
 clean:
 	rm -rf $(VENV) .stubs

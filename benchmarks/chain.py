@@ -3,7 +3,6 @@
 Exits 1 if a demo misses its pipe or a record, or if Net3 misses its targets.
 """
 
-import importlib.util
 import logging
 import platform
 import statistics
@@ -12,11 +11,12 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 
 import wntr
 
+from benchmarks.common import named, packaged_models, print_table
 from mainswatch import InputError, run_demo, summarise_network
 from mainswatch.demo.story import MAX_LINKS
 from planner.network.reading import read_model
@@ -24,22 +24,6 @@ from planner.network.reading import read_model
 NET3_TARGET_S = 30
 NET3_TARGET_SUSPECTS = 5
 REPEATS = 3
-
-
-def packaged_models() -> list[Path]:
-    specs = [importlib.util.find_spec(package) for package in ("wntr", "epyt")]
-    folders = [Path(spec.origin).parent for spec in specs if spec and spec.origin]
-    return [path for folder in folders for path in sorted(folder.rglob("*.inp"))]
-
-
-def named(name: str) -> Path:
-    return next(path for path in packaged_models() if path.stem == name)
-
-
-def print_table(title: str, header: str, rows: Iterable[Iterable[object]]) -> None:
-    print(f"\n## {title}\n\n| {header} |\n|{' --- |' * (header.count('|') + 1)}")
-    for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
 
 
 def seconds_to_open(reader: Callable[[str], object], path: Path) -> float | None:

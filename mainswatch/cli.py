@@ -1,5 +1,7 @@
 """The command line: options in, text or JSON out. Heavy imports wait until a command runs."""
 
+import atexit
+import gc
 import signal
 import sys
 from functools import partial
@@ -70,6 +72,9 @@ app.command(epilog=schedule.EXAMPLES)(schedule.schedule)
 
 def main() -> None:
     show_warnings()
+    # Numba and SciPy make so many objects that the collector would add a third to a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     # Unwind as for Ctrl-C, so that child processes and scratch files go too.
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:

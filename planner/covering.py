@@ -3,7 +3,8 @@
 import math
 
 import numpy as np
-from scipy import optimize, sparse
+import scipy  # loads `optimize`, which is slow to import, only if it is used
+from scipy import sparse
 
 from planner.arrays import Indices
 
@@ -22,9 +23,9 @@ def fewest_to_cover(shares: sparse.sparray) -> tuple[Indices, int]:
     rows, columns = shares.shape
     if rows == 0:
         return np.zeros(columns, dtype=np.int64), 0
-    result = optimize.milp(
+    result = scipy.optimize.milp(
         np.ones(columns),
-        constraints=optimize.LinearConstraint(shares, lb=1 - _TOLERANCE),
+        constraints=scipy.optimize.LinearConstraint(shares, lb=1 - _TOLERANCE),
         integrality=np.ones(columns),
         options={"node_limit": _NODE_LIMIT, "mip_rel_gap": 0},
     )

@@ -16,6 +16,7 @@ from node_runtime.codec.bodies import PLACE_MARK, decode_synopsis
 from node_runtime.codec.signing import verify
 from node_runtime.firmware import wake
 from node_runtime.node import Node
+from planner.battery.profile import read_profile
 from planner.plan import Device, PlanFolder, Role, Timing
 from planner.plan.tables import slot_table
 
@@ -29,6 +30,19 @@ def v1(tmp_path):
     (folder / "flash" / "sensor" / "device.key").write_bytes(SITE_KEY.device_key(1))
     (folder / "flash" / "droplet" / "device.key").write_bytes(SITE_KEY.device_key(25))
     return folder
+
+
+def test_a_plan_that_schedule_made(v1):
+    plan = PlanFolder(v1 / "scheduled-plan").load()
+    assert plan.devices[1] == Device(2, Role.SENSOR, "21", (5, 12, 19, 26, 33, 40, 47))
+    step = plan.steps["schedule"]
+    assert (step.options["lifetime"], step.options["capacity_mah"], step.seed) == ("10y", 7700, 0)
+    assert set(plan.bursts.event_ids) - plan.bursts.seen_from("22") == {"10"}
+
+
+def test_board_profile(v1):
+    board = read_profile(v1 / "board.toml")
+    assert (board.capacity_mah, board.sample_ma, board.heartbeat_s) == (15_400, 80.5, 7200)
 
 
 def test_plan_folder(v1):

@@ -7,7 +7,7 @@ import zipfile
 from support import ROOT, mainswatch
 
 
-def test_the_built_wheel_runs_the_demo_outside_the_checkout(tmp_path):
+def test_the_built_wheel_runs_its_commands_outside_the_checkout(tmp_path):
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
     (wheel,) = tmp_path.glob("*.whl")
@@ -20,3 +20,5 @@ def test_the_built_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     where = [sys.executable, "-c", "import hil; print(hil.__file__)"]
     assert str(installed) in subprocess.check_output(where, text=True, **options)
     assert json.loads(mainswatch("demo", "--json", **options).stdout)["stored_once"]
+    years = ["--range", 2, "--lifetime", "5y", "--json"]
+    assert json.loads(mainswatch("schedule", "Net1", *years, **options).stdout)["board"] == "esp32"

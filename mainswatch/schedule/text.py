@@ -72,17 +72,17 @@ def _summary(result: ScheduleResult) -> list[str]:
 
 
 def _proof(result: ScheduleResult) -> str:
-    name, form, beyond = {
-        "delay": ("delay run once" if result.once else "delay", "{:,.3f} slots", "below"),
-        "coverage": ("coverage", "{:.2%}", "above"),
-        "isolation": ("isolation", "{:.2%}", "above"),
-        "life": ("life at full coverage", "{:,} slots", "above"),
+    name, form = {
+        "delay": ("delay run once" if result.once else "delay", "{:,.3f} slots"),
+        "coverage": ("coverage", "{:.2%}"),
+        "isolation": ("isolation", "{:.2%}"),
+        "life": ("life at full coverage", "{:,} slots"),
     }[result.objective]
     claim = f"The {name}, {form.format(result.value)},"
     if not result.gap:
         return f"{claim} is proven the best."
-    gap = f"{result.gap:.1%}" if result.gap >= 0.001 else "0.1%"
-    return f"{claim} is within {gap} of the best: none is {beyond} {form.format(result.bound)}."
+    gap = f"{result.gap:.1%}" if result.gap >= 0.001 else "under 0.1%"
+    return f"{claim} has a proven bound of {form.format(result.bound)}. The gap is {gap}."
 
 
 def _some(items: Sequence[object], most: int) -> str:

@@ -17,7 +17,7 @@ from planner.scheduling.measures import cost_of, least_costs, reaches
 from planner.scheduling.moves import Neighbours, fill, rearrange, sample_losses
 from planner.scheduling.problem import Objective, Problem
 from planner.scheduling.regions import SENSORS_IN_A_REGION, waves_of_groups
-from planner.scheduling.watch import Classes, footprints, load, new_watch
+from planner.scheduling.watch import Classes, load, new_watch
 
 # Temperatures, as shares of what a random shift costs. Most of the search runs from hot to cold.
 _HOT, _COLD, _FROZEN = 0.08, 0.012, 1e-6
@@ -79,16 +79,14 @@ def anneal(
 def _default_steps(problem: Problem) -> float:
     """Effort grows with the problem, then more slowly, and stops at some seconds' worth."""
     size = int(problem.budgets.sum())
-    return min(40_000 * size, 640_000 * math.sqrt(size), 90e6) / _step_cost(problem)
+    return min(30_000 * size, 400_000 * math.sqrt(size), 60e6) / _step_cost(problem)
 
 
 def _step_cost(problem: Problem) -> float:
     """Roughly, beside a step on a short cycle for a sensor that sees 8 targets."""
-    cost = (4 + problem.sees.nnz / problem.sensors) / 12
-    if problem.objective is Objective.ISOLATION:
-        cost *= 4
-    elif problem.cycle > 64:
-        cost *= 2
+    cost = (4 + problem.footprints.nnz / problem.sensors) / 12
+    if problem.objective is Objective.ISOLATION or problem.cycle > 64:
+        cost *= 2 + problem.cycle / 1000
     if problem.count:
         cost *= 1 + problem.budgets.mean() / 4
     return float(cost)
@@ -170,8 +168,7 @@ def _layouts(problem: Problem, sensors: Indices, chance: np.random.Generator) ->
     """Several ways to cut the network or, if cutting would not pay, the one that does not."""
     cuts = [[[sensors]]]
     if problem.count is None and len(sensors) >= 2 * SENSORS_IN_A_REGION:
-        touched = footprints(problem)
-        tried = [waves_of_groups(touched, sensors, chance) for _ in range(_LAYOUTS)]
+        tried = [waves_of_groups(problem.footprints, sensors, chance) for _ in range(_LAYOUTS)]
         in_turn = sum(len(wave[0]) for waves in tried for wave in waves if wave)
         if in_turn < 0.9 * _LAYOUTS * len(sensors):
             cuts = [[wave for wave in waves if wave] for waves in tried]

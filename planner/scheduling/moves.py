@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from planner.arrays import Floats, Indices
-from planner.compiled import Words, as_int, below, inlined, kernel, uniform
+from planner.compiled import Words, as_int, below, inlined, kernel, leading_zeros, uniform
 from planner.scheduling.watch import Classes, Watch, gain, sleep, wake
 
 _SWAP_SHARE = 0.5
@@ -95,12 +95,13 @@ def _shift(
 ) -> tuple[int, float]:
     """Look for another place for a slot that the sensor has given up."""
     first_gain = slot_gain = gain(watch, classes, sensor, slot)
-    scales = int(math.log2(watch.slots)) + 1
+    scales = 64 - as_int(leading_zeros(np.uint64(watch.slots)))
     for _ in range(tries):
         # Every scale of jump is as likely, so a long cycle gets fine steps too.
-        jump = 1 + below(stream, watch.slots >> below(stream, scales))
-        other = slot + jump if uniform(stream) < 0.5 else slot + watch.slots - jump
-        other -= watch.slots * (other >= watch.slots)
+        farthest = watch.slots >> below(stream, scales)
+        jump = below(stream, 2 * farthest) - farthest
+        other = slot + jump + (jump >= 0)
+        other += watch.slots * (as_int(other < 0) - as_int(other >= watch.slots))
         if not watch.awake[sensor, other]:
             other_gain = gain(watch, classes, sensor, other)
             if _accepts(other_gain - slot_gain, temperature, stream):

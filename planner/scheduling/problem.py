@@ -66,6 +66,12 @@ class Problem:
         return self.sees.T.tocsr()
 
     @cached_property
+    def footprints(self) -> sparse.csr_array:
+        """The targets that decide what a sensor's slot is worth, as a table like `sees`."""
+        sees = self.sees.astype(bool)
+        return sees @ sees.T @ sees if self.objective is Objective.ISOLATION else sees
+
+    @cached_property
     def reach(self) -> Indices:
         """For each sensor, how many targets it sees."""
         return np.asarray(np.diff(self.sees.indptr), dtype=np.int64)

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from planner.arrays import Floats, Indices, Mask
 from planner.compiled import Words, as_int, inlined, kernel, leading_zeros, trailing_zeros
@@ -66,7 +65,7 @@ def new_watch(problem: Problem) -> tuple[Watch, Classes | None]:
     )
     if problem.objective is not Objective.ISOLATION:
         return watch, None
-    ring = footprints(problem) > problem.sees.astype(bool)
+    ring = problem.footprints > problem.sees.astype(bool)
     table_size = 1 << int(2 * problem.reach.max()).bit_length()
     return watch, Classes(
         keys=sensor_keys(problem.sensors),
@@ -77,12 +76,6 @@ def new_watch(problem: Problem) -> tuple[Watch, Classes | None]:
         table_signatures=np.zeros(table_size, dtype=np.uint64),
         table_weights=np.zeros(table_size),
     )
-
-
-def footprints(problem: Problem) -> sparse.csr_array:
-    """The (sensor, target) cells that pricing a sensor's slot reads."""
-    sees = problem.sees.astype(bool)
-    return sees @ sees.T @ sees if problem.objective is Objective.ISOLATION else sees
 
 
 @kernel

@@ -140,7 +140,7 @@ def test_the_longest_life_of_a_cubic_graph(tmp_path, options, slots):
 
 def test_the_text_reports_every_measure():
     run = mainswatch(*NET3, "--board", "Pico W", "--mains", 10, "--curve", "--steps", 9999)
-    for words in ("Mean delay", "Worst delay", "Coverage", "Isolation", "mains", "days", "within"):
+    for words in ("Mean delay", "Worst delay", "Coverage", "Isolation", "mains", "days", "gap"):
         assert words in run.stdout
     assert run.stderr == ""
 

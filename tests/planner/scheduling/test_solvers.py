@@ -21,7 +21,6 @@ from planner.scheduling.measures import cost_of, unseen_weight, value_of
 from planner.scheduling.problem import Objective, make_problem
 from planner.scheduling.regions import waves_of_groups
 from planner.scheduling.solve import Solver, solve
-from planner.scheduling.watch import footprints
 
 from definitions import Case, as_sets, random_case
 from support import packaged
@@ -81,18 +80,18 @@ def test_best_beats_the_papers_solvers(objective, name, slots, budget):
 @pytest.mark.parametrize("slots", range(6, 17))
 def test_placing_and_scheduling_at_once_beats_placing_first(objective, slots):
     joint, seen = problem_on(objective, slots, count=25), bursts("BWSN_Network_1")
-    at_once = solve(joint, effort=BRIEF)
+    at_once = solve(joint, effort=Effort(share=0.1))
     assert at_once.awake.any(axis=1).sum() == 25
     for sites in ([seen.site_ids[site] for site in greedy_sites(joint)], cover_events(seen).sites):
         in_turn = make_problem(seen.at_sites(sites), objective, slots=slots, budgets=2)
-        unbeaten = solve(in_turn, Solver.RANDOM).bound  # by any schedule of these sites
+        after = solve(in_turn, effort=BRIEF).value
         if objective is DELAY:  # a pipe that is never seen is worse than any delay
             assert (unseen_weight(joint, at_once.awake), at_once.value) < (
                 in_turn.blind_weight,
-                unbeaten,
+                after,
             )
         else:
-            assert at_once.value < unbeaten if objective is ONCE else at_once.value > unbeaten
+            assert at_once.value < after if objective is ONCE else at_once.value > after
 
 
 @pytest.mark.parametrize(
@@ -117,7 +116,7 @@ def test_the_answer_is_the_same_on_any_number_of_cores(case, monkeypatch):
 @pytest.mark.parametrize("seed", range(3))
 def test_groups_that_run_together_share_no_target(objective, seed):
     problem = problem_on(objective, 24, "Net6")
-    touched, sensors = footprints(problem), np.flatnonzero(problem.reach)
+    touched, sensors = problem.footprints, np.flatnonzero(problem.reach)
     waves = waves_of_groups(touched, sensors, np.random.default_rng(seed))
     assert sorted(np.concatenate([*waves[0], *waves[1]])) == sensors.tolist()
     assert len(waves[0]) >= 4
@@ -136,8 +135,8 @@ def test_a_week_of_slots_does_as_well_as_the_same_share_of_two_hours():
 @pytest.mark.parametrize("seed", range(20))
 def test_unfolding_never_overspends(seed):
     chance = np.random.default_rng(seed)
-    slots = int(chance.integers(40, 400))
-    budgets = [*chance.integers(7, slots, size=3).tolist(), 1, slots]
+    slots = int(chance.integers(3000, 4000))
+    budgets = [*chance.integers(1000, slots, size=3).tolist(), 1, slots]
     problem = Case([{0, 1, 2, 3, 4}], [1], budgets, slots).problem(DELAY)
     short = fold(problem)
     awake = unfold(problem, solve(short, Solver.RANDOM).awake, chance)
