@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from benchmarks.common import named, print_table
 from mainswatch import ScheduleResult, schedule_sensors
@@ -48,6 +49,7 @@ def draw(axes: Axes, x: Sequence[float], points: Sequence[dict[str, float]], **l
         y = [point[name] for point in points]
         axes.plot(x, y, line, color=colour, label=name, markersize=4, linewidth=1.3)
     axes.set(**labels)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.grid(alpha=0.25)
 
 
@@ -123,8 +125,9 @@ def detection_against_lifetime() -> None:
                 )
             labels = {"xlabel": "Lifetime (slots)"}
             draw(upper, slot_counts, points, title=title, ylabel="Detection (coverage)", **labels)
+            upper.set_ylim(0, 1.04)
             end = (slot_counts[-1], points[-1]["Best"])
-            upper.annotate(f"range {hops}", end, (0, 12), textcoords="offset points", ha="right")
+            upper.annotate(f"range {hops}", end, (0, -20), textcoords="offset points", ha="right")
             if hops == 2:
                 short = [{k: 100 * (p["Proven bound"] - v) for k, v in p.items()} for p in points]
                 draw(lower, slot_counts, short, ylabel="Points below the bound, range 2", **labels)
@@ -146,7 +149,7 @@ def placing_and_scheduling() -> None:
     measures = {
         "Coverage": partial(common, objective="coverage"),
         "Mean delay, run once (slots)": partial(common, once=True),
-        "Mean delay, repeating (slots)": common,
+        "Mean delay of the pipes seen (slots)": common,
     }
     figure, rows = Figure((10, 3.8), layout="constrained"), []
     for (label, solving), axes in zip(measures.items(), figure.subplots(1, 3), strict=True):

@@ -8,11 +8,11 @@ import numpy as np
 from planner.arrays import Floats, Indices, Mask
 from planner.compiled import Words, below, inlined, kernel, new_stream, uniform
 from planner.errors import InputError
-from planner.scheduling.effort import Effort
+from planner.scheduling.effort import Effort, Pace
 from planner.scheduling.problem import Objective, Problem
 from planner.scheduling.watch import Classes, Watch, gain, load, new_watch, sleep, wake
 
-MAX_GREEDY_WORK = 3e10  # slots times the awake slots of all sensors times targets for each
+MAX_GREEDY_WORK = 1e10
 
 # Laszka et al. on delay, and Abbas et al. on coverage and isolation.
 _TAU, _DELAY_STEPS = 1e-4, 5_000
@@ -34,7 +34,8 @@ def greedy(problem: Problem, effort: Effort) -> Mask:
     Given a count, it first places the sensors greedily, as that paper's comparison does.
     """
     sensors = greedy_sites(problem)
-    work = problem.slots * int((problem.budgets * problem.reach)[sensors].sum())
+    targets_read = np.diff(problem.footprints.indptr)
+    work = problem.slots * int((problem.budgets * targets_read)[sensors].sum())
     if work > MAX_GREEDY_WORK:
         raise InputError("greedy would take too long on so many slots. Use --solver best.")
     watch, classes = new_watch(problem)
@@ -43,10 +44,8 @@ def greedy(problem: Problem, effort: Effort) -> Mask:
     hopes[leaves + sensors] = np.inf
     for node in range(leaves - 1, 0, -1):
         hopes[node] = max(hopes[2 * node], hopes[2 * node + 1])
-    pace = replace(effort, steps=None, time_limit_s=None, share=1.0).start(
-        problem.budgets[sensors].sum()
-    )
-    looks = 1 + _WORK_AT_ONCE // (problem.slots * int(problem.reach.max()))
+    pace = Pace(int(problem.budgets[sensors].sum()), None, effort.report)
+    looks = 1 + _WORK_AT_ONCE // (problem.slots * int(targets_read.max()))
     while pace.left:
         pace.advance(_wake_greedily(watch, classes, hopes, looks))
     return watch.awake

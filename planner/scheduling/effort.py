@@ -11,21 +11,21 @@ class Effort:
 
     steps: int | None = None  # by default, the solver's own choice
     time_limit_s: float | None = None
-    share: float = 1.0  # of both
+    share: float = 1.0  # of the steps
     report: Callable[[float], None] = field(default=lambda done: None)
 
     def part(self, start: float, end: float) -> "Effort":
         """The effort for one stage of the work."""
         return replace(
             self,
+            time_limit_s=self.time_limit_s and self.time_limit_s * (end - start),
             share=self.share * (end - start),
             report=lambda done: self.report(start + done * (end - start)),
         )
 
     def start(self, default_steps: float) -> "Pace":
-        seconds = self.time_limit_s and self.time_limit_s * self.share
         steps = max(1, round((self.steps or default_steps) * self.share))
-        return Pace(steps, seconds, self.report)
+        return Pace(steps, self.time_limit_s, self.report)
 
 
 class Pace:

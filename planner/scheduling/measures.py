@@ -54,7 +54,7 @@ def value_of(problem: Problem, objective: Objective, cost: float, awake: Mask) -
     if objective is Objective.COVERAGE:
         return 1 - (cost / slots + blind) / total
     pairs = (total**2 - problem.squared_weight) / 2
-    return (total**2 / 2 - cost / slots) / pairs if pairs > 0 else 1.0
+    return float(np.clip((total**2 / 2 - cost / slots) / pairs, 0, 1)) if pairs > 0 else 1.0
 
 
 def reaches(cost: float, bound: float) -> bool:

@@ -98,8 +98,10 @@ def make_problem(
     if count is not None and not 1 <= count <= shape[1]:
         raise InputError(f"--count must be from 1 to the {shape[1]:,} sites, not {count}")
     seen = impacts.is_seen & (weights > 0)
+    if len(weights) and not weights.any():
+        raise InputError("every target has a weight of 0, so there is nothing to schedule")
     if not seen.any():
-        raise InputError("no sensor sees any target, so there is nothing to schedule")
+        raise InputError("no sensor sees any target. Is the range too short?")
     weights = weights / weights.max()  # or their sum could overflow
     weights = weights / weights[weights > 0].mean()
     ones = np.ones(len(impacts.event), dtype=np.int32)

@@ -213,6 +213,10 @@ def test_a_plan_for_another_model_is_left_alone(tmp_path):
         ({"slot_length": "2s", "board": "esp32"}, "too short for esp32"),
         ({"weights": "length", "targets": "both"}, "a node has no length"),
         ({"weights": {"101": float("nan")}}, "must be 0 or more"),
+        (
+            {"targets": "nodes", "weights": dict.fromkeys(read_model("Net3").network.node_ids, 0)},
+            "weight of 0",
+        ),
         ({"weights": {"101": "high"}}, "--weights: the weight of '101' must be a number"),
     ],
 )

@@ -199,6 +199,11 @@ def test_a_time_limit_ends_a_search_that_has_steps_left(solver, monkeypatch):
     assert reports[:-1] == [tick / 8 for tick in range(1, 9)]
 
 
+def test_stages_share_one_time_limit():
+    stage = Effort(time_limit_s=60, share=3).part(0.5, 1).part(0, 0.2)
+    assert (stage.time_limit_s, stage.share) == pytest.approx((6, 0.3))
+
+
 def test_work_past_the_limits_is_refused():
     with pytest.raises(InputError, match="greedy would take too long"):
         greedy(problem_on(DELAY, 10_000, "Net6", 5_000), Effort())
