@@ -1,6 +1,7 @@
 """The most slots for which the sensors can keep every target watched."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from planner.arrays import Mask
 from planner.covering import fewest_to_cover
 from planner.errors import InputError
 from planner.scheduling.effort import Effort
-from planner.scheduling.problem import MAX_SLOTS, Objective, Problem, most_slots
+from planner.scheduling.problem import Objective, Problem, most_slots
 from planner.scheduling.solve import Solution, Solver, solve
 
 ON_MAINS = 10**9  # a budget that never runs out
@@ -36,33 +37,40 @@ def longest_life(
     problem = replace(
         problem, objective=Objective.COVERAGE, weights=np.ones_like(problem.weights), blind_weight=0
     )
-
-    def lengthen(problem: Problem, awake: Mask, limit: int, effort: Effort) -> tuple[Mask, int]:
-        """Bisect on the number of slots, from the top: the counting bound is often reached."""
-        bound, failed_at = int(problem.supply.min()), MAX_SLOTS + 1
-        slots, tries = min(bound, limit), 0
-        while slots > awake.shape[1]:
-            trial = replace(problem, slots=slots, budgets=np.minimum(problem.budgets, slots))
-            part = effort.part(1 - 0.6**tries, 1 - 0.6 ** (tries + 1))
-            found = solve(trial, solver, seed=seed, effort=part, noise=noise)
-            if found.value == 1:
-                awake = found.awake
-            else:
-                failed_at = slots
-                bound = min(bound, slots - 1) if found.bound < 1 else bound
-                bound = min(bound, _by_smallest_cover(problem)) if not tries else bound
-            slots, tries = (awake.shape[1] + min(failed_at - 1, bound, limit) + 1) // 2, tries + 1
-        return awake, bound
-
+    attempt = partial(solve, solver=solver, seed=seed, noise=noise)
     turn = min(limit, int(problem.budgets.min()))
     in_turns = replace(problem, budgets=problem.budgets // turn)
     all_awake = np.ones((problem.sensors, 1), dtype=bool)
     first_part = effort if disjoint else effort.part(0, 0.4)
-    covers, bound = lengthen(in_turns, all_awake, limit // turn, first_part)
+    covers, bound = _lengthen(in_turns, all_awake, limit // turn, attempt, first_part)
     awake, bound = np.repeat(covers, turn, axis=1), bound * turn
     if not disjoint:
-        awake, bound = lengthen(problem, awake, limit, effort.part(0.4, 1))
+        awake, bound = _lengthen(problem, awake, limit, attempt, effort.part(0.4, 1))
     return Solution(awake, awake.shape[1], bound)
+
+
+def _lengthen(
+    problem: Problem, awake: Mask, limit: int, attempt: partial[Solution], effort: Effort
+) -> tuple[Mask, int]:
+    """Bisect on the number of slots, from the top, since counting is often right.
+
+    Returns the longest full coverage found, and a bound on its slots.
+    """
+    bound = int(problem.supply.min())
+    slots, tries = min(bound, limit), 0
+    while slots > awake.shape[1]:
+        trial = replace(problem, slots=slots, budgets=np.minimum(problem.budgets, slots))
+        found = attempt(trial, effort=effort.part(1 - 0.6**tries, 1 - 0.6 ** (tries + 1)))
+        if found.value == 1:
+            awake = found.awake
+        else:
+            limit = slots - 1
+            if found.bound < 1:
+                bound = limit
+            if not tries:
+                bound = min(bound, _by_smallest_cover(problem))
+        slots, tries = (awake.shape[1] + min(bound, limit) + 1) // 2, tries + 1
+    return awake, bound
 
 
 def _by_smallest_cover(problem: Problem) -> int:

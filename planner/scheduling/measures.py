@@ -52,7 +52,7 @@ def value_of(problem: Problem, objective: Objective, cost: float, awake: Mask) -
     if objective is Objective.DELAY_ONCE:
         return (cost + blind * slots * (slots + 1) / 2) / (slots * total)
     if objective is Objective.COVERAGE:
-        return 1 - (cost / slots + blind) / total
+        return max(0.0, 1 - (cost / slots + blind) / total)
     pairs = (total**2 - problem.squared_weight) / 2
     return float(np.clip((total**2 / 2 - cost / slots) / pairs, 0, 1)) if pairs > 0 else 1.0
 
