@@ -21,9 +21,10 @@ def fold(problem: Problem) -> Problem | None:
     cycles = {short: -(-problem.slots * short // budget) for short in _SHORT_BUDGETS}
     enough = _NEAR_ENOUGH * budget / problem.slots
     slots = cycles[max(cycles, key=lambda short: min(short / cycles[short], enough))]
-    # Repeats that do not fit leave a seam. That costs more than a small problem gains.
+    # Repeats that do not fit leave a seam. That costs more than a small problem gains, unless
+    # sites are to be chosen: a sensor with many slots hardly ever fits in at another site.
     fits = problem.slots % slots == 0 and budget * slots % problem.slots == 0
-    if not fits and budget * (problem.count or len(on_battery)) <= _FEW_AWAKE_SLOTS:
+    if not fits and problem.count is None and budget * len(on_battery) <= _FEW_AWAKE_SLOTS:
         return None
     return replace(
         problem, slots=slots, budgets=np.maximum(1, problem.budgets * slots // problem.slots)

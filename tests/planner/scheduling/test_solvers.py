@@ -132,6 +132,11 @@ def test_a_week_of_slots_does_as_well_as_the_same_share_of_two_hours():
     assert week.bound <= week.value <= 0.730
 
 
+def test_sites_are_chosen_well_on_a_long_cycle():
+    found = solve(problem_on(DELAY, 288, "Net3", 44, count=30), effort=Effort(share=0.3))
+    assert found.value < 1.05 * found.bound
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_unfolding_never_overspends(seed):
     chance = np.random.default_rng(seed)
