@@ -58,11 +58,11 @@ class EpanetModel:
     def flows_at(self, time_s: int) -> Flows:
         """Run the hydraulics up to a time, past the model's own duration if need be."""
         with open_project(self.text, self.path) as project:
-            for _ in _solve_steps(project, time_s, self.path):
+            for _ in solve_steps(project, time_s, self.path):
                 flow_lps = _link_values(project, Epanet.EN_FLOW)
                 speed = _link_values(project, Epanet.EN_VELOCITY)
-            flow_lps *= _FLOW_UNITS_LPS[project.getflowunits()]
-            speed *= _length_unit_m(project)
+            flow_lps *= flow_unit_lps(project)
+            speed *= length_unit_m(project)
         is_pipe = self.network.link_kind == LinkKind.PIPE
         moving = (np.abs(flow_lps) >= STAGNANT_LPS) & ~(is_pipe & (speed < STAGNANT_M_PER_S))
         travel_s = np.divide(
@@ -80,7 +80,7 @@ def parse_inp(text: str, path: Path, sha256: str) -> EpanetModel:
             dtype=np.int64,
         )
         link_ends = np.array([project.getlinknodes(link) for link in links], dtype=np.int64) - 1
-        length_m = _link_values(project, Epanet.EN_LENGTH) * _length_unit_m(project)
+        length_m = _link_values(project, Epanet.EN_LENGTH) * length_unit_m(project)
         bends = [(link, n + 1) for link in links for n in range(project.getvertexcount(link))]
         network = Network(
             name=path.stem,
@@ -98,12 +98,13 @@ def parse_inp(text: str, path: Path, sha256: str) -> EpanetModel:
     return EpanetModel(network, path, text)
 
 
-def _solve_steps(project: EpanetAPI, until_s: int, path: Path) -> Iterator[int]:
+def solve_steps(project: EpanetAPI, until_s: int, path: Path, *, save: bool = False) -> Iterator[int]:
     """Solve each hydraulic step that starts by `until_s`, and yield its time."""
-    project.settimeparam(Epanet.EN_DURATION, until_s + _DAY_S)
+    # Saved hydraulics count as whole only if the run reaches its end.
+    project.settimeparam(Epanet.EN_DURATION, until_s if save else until_s + _DAY_S)
     if project.getoption(Epanet.EN_UNBALANCED) < 0:  # else it would halt, with only a warning
         project.setoption(Epanet.EN_UNBALANCED, _EXTRA_TRIALS)
-    project.initH(Epanet.EN_NOSAVE)
+    project.initH(Epanet.EN_SAVE if save else Epanet.EN_NOSAVE)
     warned: set[int] = set()
     time_s = 0
     while time_s <= until_s:
@@ -119,9 +120,14 @@ def _solve_steps(project: EpanetAPI, until_s: int, path: Path) -> Iterator[int]:
             _log.warning("%s: at %s, EPANET warns: %s", path.name, hour, cause)
         yield time_s
         step_s = project.nextH()
+        if not step_s and save and time_s == until_s:
+            return
         if not step_s:
             raise InputError(f"at {hour}, EPANET halted the run", path)
         time_s += step_s
+    if save:  # the last step went past the end
+        project.runH()
+        project.nextH()
 
 
 def _coordinates(project: EpanetAPI, node: int) -> list[float]:
@@ -135,5 +141,9 @@ def _link_values(project: EpanetAPI, quantity: int) -> Floats:
     return np.array(project.getlinkvalues_numpy(quantity), dtype=np.float64)
 
 
-def _length_unit_m(project: EpanetAPI) -> float:
+def flow_unit_lps(project: EpanetAPI) -> float:
+    return _FLOW_UNITS_LPS[project.getflowunits()]
+
+
+def length_unit_m(project: EpanetAPI) -> float:
     return _FOOT_M if project.getflowunits() in _US_FLOW_UNITS_LPS else 1.0

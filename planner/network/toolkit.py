@@ -13,6 +13,7 @@ from planner.errors import InputError
 _FIRST_ERROR_CODE = 100  # lower codes are warnings
 _SUMMARY_CODES = ("200", "233")  # these only say that other errors came before
 _ERRORS_SHOWN = 5
+_END = re.compile(r"^[ \t]*\[END\]", re.MULTILINE | re.IGNORECASE)
 # An error's code and cause, and the line after it, where EPANET echoes the input.
 _REPORTED_ERROR = re.compile(r"^ *(?:Input )?Error (\d+): (.*)(?=\n(.*))", re.MULTILINE)
 # These errors end with an id in place of an echo. The id is defined in this section.
@@ -28,11 +29,17 @@ _SECTION_BY_CODE = {
 
 
 @contextmanager
-def open_project(text: str, path: Path) -> Iterator[EpanetAPI]:
-    """Open a model with its hydraulic solver ready. `path` is only for messages."""
+def open_project(text: str, path: Path, *, may_save: bool = False) -> Iterator[EpanetAPI]:
+    """Open a model with its hydraulic solver ready. `path` is only for messages.
+
+    Saving hydraulics needs `may_save`, or EPANET would put them in the working folder.
+    """
     # EPANET gets a normalised copy: it reads UTF-16 or bare CRs as an empty network.
     with tempfile.TemporaryDirectory(prefix="mainswatch-") as scratch:
         model, report = Path(scratch, "model.inp"), Path(scratch, "report.txt")
+        if may_save:
+            option = f'\n[OPTIONS]\nHYDRAULICS SAVE "{Path(scratch, "hydraulics")}"\n'
+            text = _END.split(text, maxsplit=1)[0] + option
         model.write_bytes(text.encode())
         project = EpanetAPI(use_project=True, ignore_error_codes=list(range(_FIRST_ERROR_CODE)))
         project.createproject()

@@ -1,0 +1,1 @@
+"""Contamination events: where the water carries them, and the harm that they do."""

@@ -1,0 +1,82 @@
+"""The slow engine: EPANET's own quality solver, run once for each event on saved hydraulics."""
+
+import re
+from collections.abc import Generator, Iterator
+
+import numpy as np
+from epanet_plus import EpanetAPI
+from epanet_plus import EpanetConstants as Epanet
+
+from planner.arrays import Floats
+from planner.network.model import Network
+from planner.transport.events import Events, Harm, Outcome
+from planner.transport.hydraulics import SAMPLE_S, Hydraulics
+from planner.transport.routing import STAGNANT_LPS
+
+_USUAL_TOLERANCE = 0.01  # mg/L, within which EPANET merges parcels
+_CHEMISTRY = re.compile(
+    r"^[ \t]*\[(QUALITY|SOURCES|REACTIONS)\].*?(?=^[ \t]*\[|\Z)", re.I | re.M | re.S
+)
+# Once its source is 0, a reservoir would go on giving out its last concentration.
+_ALL_BUT_NOTHING = 1e-30
+
+
+def without_chemistry(text: str) -> str:
+    return _CHEMISTRY.sub(lambda section: "\n" * section[0].count("\n"), text)
+
+
+def simulate_events(
+    project: EpanetAPI, network: Network, hydraulics: Hydraulics, events: Events
+) -> Generator[Outcome, None, None]:
+    """The project has no chemistry of its own, and has saved these hydraulics."""
+    project.closeH()
+    project.setqualtype(Epanet.EN_CHEM, "Contaminant", "mg/L", "")
+    project.settimeparam(Epanet.EN_QUALSTEP, hydraulics.routing_s)
+    project.setoption(Epanet.EN_TOLERANCE, min(_USUAL_TOLERANCE, events.threshold_mg_per_l / 30))
+    project.openQ()
+    try:
+        for source, start_s in events.each():
+            samples = _samples(project, hydraulics.routing_s, events, source, start_s)
+            yield _outcome(network, hydraulics, events, start_s, samples)
+    finally:
+        project.closeQ()
+
+
+def _samples(
+    project: EpanetAPI, routing_s: int, events: Events, source: int, start_s: int
+) -> Iterator[Floats]:
+    """Every node's concentration at each sample after the start."""
+    rates = {start_s: events.rate_mg_per_min, start_s + events.injection_s: _ALL_BUT_NOTHING}
+    project.setnodevalue(source + 1, Epanet.EN_SOURCETYPE, Epanet.EN_MASS)
+    project.initQ(Epanet.EN_NOSAVE)
+    for time_s in range(0, start_s + events.horizon_s, routing_s):
+        if time_s in rates:
+            project.setnodevalue(source + 1, Epanet.EN_SOURCEQUAL, rates[time_s])
+        project.runQ()
+        project.stepQ()
+        if time_s >= start_s and (time_s + routing_s) % SAMPLE_S == 0:
+            yield project.getnodevalues_numpy(Epanet.EN_QUALITY)
+    project.setnodevalue(source + 1, Epanet.EN_SOURCEQUAL, 0)
+
+
+def _outcome(
+    network: Network, hydraulics: Hydraulics, events: Events, start_s: int, samples: Iterator[Floats]
+) -> Outcome:
+    impacts, harm = np.full(len(network.node_ids), np.nan), 0.0
+    was_fed, (start, end) = np.zeros(len(network.link_ids), bool), network.link_ends.T
+    for number, concentration in enumerate(samples, start=1):
+        step = np.searchsorted(hydraulics.step_end_s, start_s + number * SAMPLE_S)
+        period, is_above = hydraulics.step_period[step], concentration > events.threshold_mg_per_l
+        if events.harm is Harm.TIME:
+            harm = number * SAMPLE_S / 60
+        elif events.harm is Harm.LENGTH:
+            flow = hydraulics.flow_lps[period]
+            was_fed |= is_above[np.where(flow > 0, start, end)] & (np.abs(flow) >= STAGNANT_LPS)
+            harm = float(network.length_m[was_fed].sum())
+        else:
+            drawn_l = np.maximum(0.0, hydraulics.demand_lps[period], dtype=np.float64) * SAMPLE_S
+            per_litre = concentration if events.harm is Harm.MASS else is_above / 1000
+            harm += float((drawn_l * per_litre).sum())
+        impacts[is_above & np.isnan(impacts)] = harm
+    nodes = np.flatnonzero(~np.isnan(impacts))
+    return Outcome(nodes, impacts[nodes], harm)

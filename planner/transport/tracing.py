@@ -1,0 +1,184 @@
+"""The fast engine: each event pushes only its own front through the routing map."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from planner.arrays import Floats, Indices, Mask
+from planner.compiled import Words, as_int, inlined, kernel, trailing_zeros, usable_cores
+from planner.network.model import Network
+from planner.transport.events import Events, Harm, Outcome
+from planner.transport.hydraulics import SAMPLE_S, Hydraulics
+from planner.transport.ordering import Graph, graph_of
+from planner.transport.routing import STAGNANT_LPS, Routing, build_routing
+
+_NEGLIGIBLE = 1e-5  # of the threshold. Mixing never raises a concentration.
+_NEGLIGIBLE_FOR_MASS = 1e-20  # mg/L
+_EVENTS_IN_A_TASK = 16
+_SCRATCH_BYTES = 800_000_000  # for all threads
+_VOLUME, _MASS = int(Harm.VOLUME), int(Harm.MASS)
+_ONE = np.uint64(1)
+
+
+class _Setting(NamedTuple):
+    step_end_s: Indices
+    step_period: Indices
+    flow_lps: NDArray[np.float32]
+    demand_lps: NDArray[np.float32]
+    length_m: Floats
+    rate_mg_per_s: float
+    threshold: float
+    negligible: float
+    harm: int
+
+
+class _Scratch(NamedTuple):
+    """One for each thread. It is all zero between events."""
+
+    concentration: NDArray[np.float32]  # for each cell
+    is_tainted: Words  # a bit for each cell
+    is_detected: Mask  # for each node
+    is_counted: Mask  # for each link
+    nodes: Indices
+    impacts: Floats
+
+
+def trace_events(
+    network: Network, hydraulics: Hydraulics, events: Events, progress: Callable[[float], None]
+) -> Generator[Outcome, None, None]:
+    """The outcomes in order, whatever the number of cores. `progress` follows the set-up."""
+    routing, graph = build_routing(network, hydraulics, progress), graph_of(network)
+    threshold, cells = events.threshold_mg_per_l, len(routing.starts) - 1
+    setting = _Setting(
+        step_end_s=hydraulics.step_end_s,
+        step_period=hydraulics.step_period,
+        flow_lps=hydraulics.flow_lps,
+        demand_lps=hydraulics.demand_lps,
+        length_m=network.length_m,
+        rate_mg_per_s=events.rate_mg_per_min / 60,
+        threshold=float(threshold),
+        negligible=_NEGLIGIBLE_FOR_MASS if events.harm is Harm.MASS else threshold * _NEGLIGIBLE,
+        harm=int(events.harm),
+    )
+    own = threading.local()
+
+    def trace(source: int, start_s: int) -> Outcome:
+        if not hasattr(own, "scratch"):
+            own.scratch = _new_scratch(network, cells)
+        times_s = (start_s, start_s + events.injection_s, start_s + events.horizon_s)
+        first, last, end = np.searchsorted(hydraulics.step_end_s, times_s, side="right").tolist()
+        scratch = own.scratch
+        count, total = _trace(routing, graph, setting, scratch, source, start_s, first, last, end)
+        return Outcome(scratch.nodes[:count].copy(), scratch.impacts[:count].copy(), total)
+
+    each, threads = events.each(), max(1, min(usable_cores(), _SCRATCH_BYTES // (4 * cells)))
+    running: deque[Future[list[Outcome]]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for first in range(0, len(each), _EVENTS_IN_A_TASK):
+            task = each[first : first + _EVENTS_IN_A_TASK]
+            running.append(pool.submit(lambda task: [trace(*event) for event in task], task))
+            if len(running) > 4 * threads:  # few wait, so memory is flat and Ctrl-C is prompt
+                yield from running.popleft().result()
+        while running:
+            yield from running.popleft().result()
+
+
+def _new_scratch(network: Network, cells: int) -> _Scratch:
+    nodes = len(network.node_ids)
+    return _Scratch(
+        concentration=np.zeros(cells, np.float32),
+        is_tainted=np.zeros(cells // 64 + 1, np.uint64),
+        is_detected=np.zeros(nodes, bool),
+        is_counted=np.zeros(len(network.link_ids), bool),
+        nodes=np.zeros(nodes, np.int64),
+        impacts=np.zeros(nodes),
+    )
+
+
+@kernel
+def _trace(
+    routing: Routing,
+    graph: Graph,
+    setting: _Setting,
+    scratch: _Scratch,
+    source: int,
+    start_s: int,
+    first_step: int,
+    injection_end: int,
+    end_step: int,
+) -> tuple[int, float]:
+    """Returns the number of detections, and the impact at the horizon."""
+    places, count, harm = routing.node_at.shape[1], 0, 0.0
+    end_cell = end_step * places
+    for step in range(first_step, injection_end):
+        period = setting.step_period[step]
+        outflow_lps = routing.outflow_lps[period, source]
+        if outflow_lps > STAGNANT_LPS:
+            cell = step * places + routing.outlet[period, source]
+            _taint(scratch, cell, np.float32(setting.rate_mg_per_s / outflow_lps))
+
+    for step in range(first_step, end_step):
+        period, is_sample = setting.step_period[step], setting.step_end_s[step] % SAMPLE_S == 0
+        first_cell, earlier = step * places, count
+        for word in range(first_cell >> 6, (first_cell + places + 63) >> 6):
+            while scratch.is_tainted[word]:
+                bits = scratch.is_tainted[word]
+                cell = 64 * word + as_int(trailing_zeros(bits))
+                if cell >= first_cell + places:
+                    break
+                level = scratch.concentration[cell]
+                scratch.is_tainted[word], scratch.concentration[cell] = bits & (bits - _ONE), 0
+                if level < setting.negligible:
+                    continue
+                for at in range(routing.starts[cell], routing.starts[cell + 1]):
+                    if routing.fed[at] < end_cell:
+                        _taint(scratch, routing.fed[at], level * routing.shares[at])
+                node = routing.node_at[period, cell - first_cell]
+                if is_sample and node >= 0:
+                    if setting.harm:
+                        harm += _harm_at(graph, setting, scratch, period, node, level)
+                    if level > setting.threshold and not scratch.is_detected[node]:
+                        scratch.is_detected[node], scratch.nodes[count] = True, node
+                        count += 1
+        if not setting.harm:
+            harm = (setting.step_end_s[step] - start_s) / 60
+        for detection in range(earlier, count):
+            scratch.impacts[detection] = harm
+
+    for node in scratch.nodes[:count]:
+        scratch.is_detected[node] = False
+        for link in graph.links[graph.starts[node] : graph.starts[node + 1]]:
+            scratch.is_counted[link] = False
+    return count, harm
+
+
+@inlined
+def _taint(scratch: _Scratch, cell: int, concentration: np.float32) -> None:
+    scratch.concentration[np.uint64(cell)] += concentration
+    scratch.is_tainted[np.uint64(cell >> 6)] |= _ONE << np.uint64(cell & 63)
+
+
+@inlined
+def _harm_at(
+    graph: Graph, setting: _Setting, scratch: _Scratch, period: int, node: int, level: float
+) -> float:
+    drawn_l = max(0.0, float(setting.demand_lps[period, node])) * SAMPLE_S
+    if setting.harm == _MASS:
+        return drawn_l * level
+    if level <= setting.threshold:
+        return 0.0
+    if setting.harm == _VOLUME:
+        return drawn_l / 1000
+    length_m = 0.0
+    for at in range(graph.starts[node], graph.starts[node + 1]):
+        link = graph.links[at]
+        is_fed = setting.flow_lps[period, link] * graph.signs[at] >= STAGNANT_LPS
+        if is_fed and not scratch.is_counted[link]:
+            scratch.is_counted[link] = True
+            length_m += setting.length_m[link]
+    return length_m
