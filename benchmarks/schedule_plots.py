@@ -4,6 +4,7 @@ import time
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from statistics import mean
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -76,8 +77,8 @@ def delay_and_coverage() -> None:
             ],
             "Random": [solving(solver="random", seed=seed) for seed in SEEDS],
         }
-        delay = {name: sum(r.delay_once for r in rs) / len(rs) for name, rs in results.items()}
-        coverage = {name: sum(r.coverage for r in rs) / len(rs) for name, rs in results.items()}
+        delay = {name: mean(r.delay_once or 0 for r in rs) for name, rs in results.items()}
+        coverage = {name: mean(r.coverage or 0 for r in rs) for name, rs in results.items()}
         most_coverage = solving(solver="random", objective="coverage").bound
         delays.append(delay | {"Proven bound": best.bound})
         coverages.append(coverage | {"Proven bound": most_coverage})

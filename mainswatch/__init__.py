@@ -10,8 +10,11 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from mainswatch.demo.result import DemoResult
     from mainswatch.demo.story import run_demo
+    from mainswatch.events.function import EventsResult, simulate_events
+    from mainswatch.place.function import place_sensors
+    from mainswatch.place.result import MovePoint, PlacementResult, PlacementScore
     from mainswatch.schedule.function import schedule_sensors
-    from mainswatch.schedule.result import CurvePoint, ScheduleResult
+    from mainswatch.schedule.result import CurvePoint, DetectionTimes, ScheduleResult
     from mainswatch.summary import NetworkSummary, summarise_network
     from planner.errors import InputError
     from planner.scheduling.random_graphs import (
@@ -23,14 +26,21 @@ if TYPE_CHECKING:
 __all__ = [
     "CurvePoint",
     "DemoResult",
+    "DetectionTimes",
+    "EventsResult",
     "ExpectedMeasures",
     "InputError",
+    "MovePoint",
     "NetworkSummary",
+    "PlacementResult",
+    "PlacementScore",
     "ScheduleResult",
     "expected_on_erdos_renyi",
     "expected_on_geometric",
+    "place_sensors",
     "run_demo",
     "schedule_sensors",
+    "simulate_events",
     "summarise_network",
 ]
 
@@ -38,14 +48,21 @@ __all__ = [
 _HOMES = {
     "CurvePoint": "mainswatch.schedule.result",
     "DemoResult": "mainswatch.demo.result",
+    "DetectionTimes": "mainswatch.schedule.result",
+    "EventsResult": "mainswatch.events.function",
     "ExpectedMeasures": "planner.scheduling.random_graphs",
     "InputError": "planner.errors",
+    "MovePoint": "mainswatch.place.result",
     "NetworkSummary": "mainswatch.summary",
+    "PlacementResult": "mainswatch.place.result",
+    "PlacementScore": "mainswatch.place.result",
     "ScheduleResult": "mainswatch.schedule.result",
     "expected_on_erdos_renyi": "planner.scheduling.random_graphs",
     "expected_on_geometric": "planner.scheduling.random_graphs",
+    "place_sensors": "mainswatch.place.function",
     "run_demo": "mainswatch.demo.story",
     "schedule_sensors": "mainswatch.schedule.function",
+    "simulate_events": "mainswatch.events.function",
     "summarise_network": "mainswatch.summary",
 }
 

@@ -12,7 +12,9 @@ import typer
 
 import mainswatch
 from hil.errors import BoardError
+from mainswatch.events import command as events
 from mainswatch.options import AsJson, Net, Seed
+from mainswatch.place import command as place
 from mainswatch.schedule import command as schedule
 from mainswatch.terminal import print_json, show, show_step, show_warnings
 from planner.errors import InputError
@@ -67,6 +69,8 @@ def network(net: Net, as_json: AsJson = False) -> None:
         show(f"{label:<14}{getattr(summary, kind):>8,}")
 
 
+app.command(epilog=events.EXAMPLES)(events.events)
+app.command(epilog=place.EXAMPLES)(place.place)
 app.command(epilog=schedule.EXAMPLES)(schedule.schedule)
 
 

@@ -13,3 +13,7 @@ Net = Annotated[
 ]
 Seed = Annotated[int, typer.Option(metavar="S", help="Seeds every random choice.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+
+
+def option(metavar: str, help: str, *names: str) -> object:
+    return typer.Option(*names, metavar=metavar, help=help)

@@ -6,7 +6,7 @@ import os
 import re
 import sys
 import textwrap
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import is_dataclass
 from typing import TypeVar
@@ -43,8 +43,20 @@ def show_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     show("\n".join(line.rstrip() for line in lines) + "\n")
 
 
+def with_progress(
+    label: str, load: Callable[[], Callable[..., Result]], arguments: Mapping[str, object]
+) -> Callable[[], Result]:
+    """A command's function, to be run under a progress bar. The bar is up before it is imported."""
+
+    def run() -> Result:
+        with _progress_bar(label) as progress:
+            return load()(**arguments, progress=progress)
+
+    return run
+
+
 @contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+def _progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     """A function of the share done. The bar shows only on a terminal, and leaves no trace."""
     from rich.progress import Progress
 

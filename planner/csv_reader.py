@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import repeat
 from pathlib import Path
 
 from planner.errors import InputError
@@ -25,15 +26,16 @@ class Table:
     path: Path
     delimiter: str
     number_columns: tuple[str, ...]
-    lines: list[int]
+    lines: Sequence[int]
     columns: dict[str, list[str]]
 
     def numbers(self, column: str) -> list[float]:
         """A column as finite numbers, with NaN for each empty cell."""
-        return [
-            self._number(cell, column, line) if cell else math.nan
-            for cell, line in zip(self.columns[column], self.lines, strict=True)
-        ]
+        cells, known = self.columns[column], {"": math.nan}
+        for cell, line in zip(cells, self.lines, strict=True):
+            if cell not in known:
+                known[cell] = self._number(cell, column, line)
+        return [*map(known.__getitem__, cells)]
 
     def _number(self, cell: str, column: str, line: int) -> float:
         plain = cell.replace("\N{MINUS SIGN}", "-").replace(",", ".")
@@ -70,11 +72,12 @@ def parse_table(
     text_columns: Sequence[str],
     number_columns: Sequence[str] = (),
     optional_columns: Sequence[str] = (),
+    may_be_empty: Sequence[str] = (),
 ) -> Table:
     """Find the header, in any case and order and under any title, and read the rows below it.
 
-    The text columns must be there, and filled in every row. So must a number column that is
-    named among them. All others are optional.
+    The text columns must be there, and filled in every row unless they `may_be_empty`. So must a
+    number column that is named among them. All others are optional.
     """
     delimiter, header_line, header = _find_header(text, path, text_columns)
     wanted = (*text_columns, *number_columns, *optional_columns)
@@ -82,25 +85,60 @@ def parse_table(
     for name in places:
         if header.count(name) > 1:
             raise InputError(f"the column {name!r} appears twice", path, header_line)
-    table = Table(path, delimiter, tuple(number_columns), [], {name: [] for name in places})
-    for line, cells in _rows(text, delimiter, path):
-        if line <= header_line or [cell.casefold() for cell in cells] == header:
+    filled = [name for name in text_columns if name not in may_be_empty]
+    layout = _Layout(delimiter, header_line, header, places, filled)
+    lines, columns = _read_plain(text, layout) or _read_any(text, layout, path)
+    if not lines:
+        raise InputError("there are no rows under the header", path, header_line)
+    if columns[text_columns[0]][-1].casefold().rstrip(":") in _TOTAL_LABELS:
+        raise InputError("this looks like a row of totals. Delete it.", path, lines[-1])
+    return Table(path, delimiter, tuple(number_columns), lines, columns)
+
+
+@dataclass(frozen=True)
+class _Layout:
+    delimiter: str
+    header_line: int
+    header: list[str]
+    places: dict[str, int]
+    filled: list[str]
+
+
+_Cells = tuple[Sequence[int], dict[str, list[str]]]
+
+
+def _read_any(text: str, layout: _Layout, path: Path) -> _Cells:
+    lines, header = [], layout.header
+    columns: dict[str, list[str]] = {name: [] for name in layout.places}
+    for line, cells in _rows(text, layout.delimiter, path):
+        if line <= layout.header_line or [cell.casefold() for cell in cells] == header:
             continue
         if any(cells[len(header) :]):
             raise InputError(f"{len(cells)} cells under a header of {len(header)}", path, line)
-        table.lines.append(line)
-        for name, place in places.items():
+        lines.append(line)
+        for name, place in layout.places.items():
             cell = cells[place] if place < len(cells) else ""
-            if not cell and name in text_columns:
+            if not cell and name in layout.filled:
                 raise InputError(f"the {name!r} cell is empty", path, line)
             if "\n" in cell:
                 raise InputError(f"a quote in the {name!r} cell is not closed", path, line)
-            table.columns[name].append(cell)
-    if not table.lines:
-        raise InputError("there are no rows under the header", path, header_line)
-    if table.columns[text_columns[0]][-1].casefold().rstrip(":") in _TOTAL_LABELS:
-        raise InputError("this looks like a row of totals. Delete it.", path, table.lines[-1])
-    return table
+            columns[name].append(cell)
+    return lines, columns
+
+
+def _read_plain(text: str, layout: _Layout) -> _Cells | None:
+    """The same, several times faster, for a table with no quotes and no odd rows. Else None."""
+    body = "".join(text.split("\n", layout.header_line)[layout.header_line :]).rstrip("\n")
+    delimiter, width = layout.delimiter, len(layout.header)
+    if '"' in body or set(map(str.count, body.split("\n"), repeat(delimiter))) != {width - 1}:
+        return None
+    cells = body.replace("\n", delimiter).split(delimiter)
+    columns = {name: [*map(str.strip, cells[at::width])] for name, at in layout.places.items()}
+    for name in layout.filled:
+        if {"", name} & {cell.casefold() for cell in set(columns[name])}:
+            return None
+    first = layout.header_line + 1
+    return range(first, first + len(cells) // width), columns
 
 
 def _find_header(text: str, path: Path, required: Sequence[str]) -> tuple[str, int, list[str]]:

@@ -6,7 +6,10 @@ import os
 import re
 import secrets
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from planner.errors import InputError
 
@@ -82,6 +85,12 @@ def check_writable(folder: Path) -> None:
 
 
 def write_atomically(path: Path, data: bytes, *, mode: int = 0o666, replace: bool = True) -> None:
+    with atomic_file(path, mode=mode, replace=replace) as file:
+        file.write(data)
+
+
+@contextmanager
+def atomic_file(path: Path, *, mode: int = 0o666, replace: bool = True) -> Iterator[BinaryIO]:
     """Write a file whole or not at all, and durably.
 
     Without `replace`, raise FileExistsError rather than overwrite another writer's file.
@@ -89,7 +98,7 @@ def write_atomically(path: Path, data: bytes, *, mode: int = 0o666, replace: boo
     unfinished = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
     try:
         with open(unfinished, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            file.write(data)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         if replace:

@@ -20,6 +20,18 @@ _PADDING = " \t\N{NO-BREAK SPACE},;"  # a spreadsheet adds delimiters for its em
 
 def read_nodes(ids: Ids, node_index: Mapping[str, int], option: str) -> list[int]:
     """The nodes that a list names, once each and in the model's order."""
+    file, named = read_ids(ids, node_index, option)
+    for line, node in named:
+        if node not in node_index:
+            hint = suggest(node, node_index)
+            raise InputError(f"there is no node {node!r}.{hint}", file or option, line)
+    return sorted({node_index[node] for _, node in named})
+
+
+def read_ids(
+    ids: Ids, node_index: Mapping[str, int], option: str
+) -> tuple[Path | None, list[tuple[int | None, str]]]:
+    """The file, if it is one, and each id with its line, whether it is known or not."""
     if isinstance(ids, str):
         typed = [ids] if ids in node_index else [each.strip() for each in ids.split(",")]
         is_path = "," not in ids and (os.sep in ids or ids.lower().endswith((".txt", ".csv")))
@@ -33,11 +45,7 @@ def read_nodes(ids: Ids, node_index: Mapping[str, int], option: str) -> list[int
         named += [(None, str(each)) for each in ids if each != ""]
     if not named:
         raise InputError(f"{option} lists no node", file)
-    for line, node in named:
-        if node not in node_index:
-            hint = suggest(node, node_index)
-            raise InputError(f"there is no node {node!r}.{hint}", file or option, line)
-    return sorted({node_index[node] for _, node in named})
+    return file, named
 
 
 def _lines(file: Path, known: Mapping[str, int]) -> list[tuple[int, str]]:

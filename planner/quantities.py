@@ -18,13 +18,27 @@ _SECONDS = {
 _METRES = {"m": 1.0, "km": 1_000.0, "ft": 0.3048}
 
 
-def parse_duration_s(text: str, option: str) -> float:
+def parse_duration_s(text: str, option: str, *, may_be_zero: bool = False) -> float:
     number, unit = _split(text)
+    if may_be_zero and number == 0 and (unit in _SECONDS or unit == ""):
+        return 0.0
     if unit not in _SECONDS or not 0 < number * _SECONDS[unit] < math.inf:
+        above = "" if may_be_zero else " above 0"
         raise InputError(
-            f"{option} must be a duration above 0, such as 90s, 120min, 6h, 30d or 5y, not {text!r}"
+            f"{option} must be a duration{above}, such as 90s, 120min, 6h, 30d or 5y, not {text!r}"
         )
     return number * _SECONDS[unit]
+
+
+def parse_impact(impact: float | str, option: str) -> float:
+    """A plain number, in the table's own unit, or a duration, as minutes."""
+    try:
+        number = float(impact)
+    except ValueError:
+        return parse_duration_s(str(impact), option, may_be_zero=True) / 60
+    if not 0 <= number <= 1e15:
+        raise InputError(f"{option} must be from 0 to 1e15, not {impact}")
+    return number
 
 
 def parse_range(text: str) -> tuple[int | None, float | None]:

@@ -1,7 +1,7 @@
 """`schedule` as a Python function."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from os import PathLike
 from pathlib import Path
 
@@ -38,14 +38,17 @@ def schedule_sensors(
     steps: int | None = None,
     noise: float | None = None,
     time_limit: str | None = None,
+    impacts: str | PathLike[str] | None = None,
+    fresh: str | PathLike[str] | None = None,
+    undetected: float | str | None = None,
     plan: str | PathLike[str] | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> ScheduleResult:
     """Choose when each sensor is awake, and prove how near the best that is.
 
-    The arguments are the options of `mainswatch schedule`; see docs/scheduling.md. Give one range,
-    and either `slots` and `awake` or a `lifetime` such as "5y". `progress` is called with the
-    share of the search that is done. Raises `InputError` for input that cannot be scheduled.
+    The arguments are the options of `mainswatch schedule`; see docs/scheduling.md. Give one range
+    or `impacts`, and either `slots` and `awake` or a `lifetime` such as "5y". `progress` is
+    called with the share of the search that is done. Raises `InputError` for bad input.
 
     The same input and seed give the same schedule on any number of cores, unless there is a
     `time_limit`.
@@ -54,30 +57,8 @@ def schedule_sensors(
     >>> round(result.value, 3), result.gap
     (0.153, 0.0)
     """
-    request = Request(
-        range_hops=range_hops,
-        range_m=range_m,
-        slots=slots,
-        awake=awake,
-        objective=objective,
-        once=once,
-        disjoint=disjoint,
-        targets=targets,
-        weights=weights,
-        sensors=sensors,
-        count=count,
-        budgets=budgets,
-        mains=mains,
-        board=board,
-        slot_length=slot_length,
-        lifetime=lifetime,
-        curve=curve,
-        solver=solver,
-        seed=seed,
-        steps=steps,
-        noise=noise,
-        time_limit=time_limit,
-    )
+    given = dict(locals())
+    request = Request(**{each.name: given[each.name] for each in fields(Request)})
     network = read_model(net).network
     folder = None if plan is None else PlanFolder(Path(plan))
     base = folder.base_for(network) if folder else Plan(network)
@@ -85,5 +66,5 @@ def schedule_sensors(
     result = job.run(progress or (lambda done: None))
     if folder is None:
         return result
-    saved = folder.save(with_schedule(base, request, job.cycle, job.targets.bursts, result))
+    saved = folder.save(with_schedule(base, request, job.cycle, job.watching.bursts, result))
     return replace(result, plan_revision=saved.revision)

@@ -6,20 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from mainswatch.schedule.bursts import ByRange
+from mainswatch.schedule.contamination import ByArrival
 from mainswatch.schedule.cycle import settle_cycle
 from mainswatch.schedule.request import LIFE, Request
 from mainswatch.schedule.result import CurvePoint, ScheduleResult
 from mainswatch.schedule.sensors import choose_sites, read_sensors
-from mainswatch.schedule.targets import find_targets
 from planner.battery.lifetime import in_words, life_years
 from planner.battery.profile import Profile
 from planner.plan import Plan
 from planner.quantities import YEAR_S, parse_duration_s
 from planner.scheduling.effort import Effort
-from planner.scheduling.life import longest_life
-from planner.scheduling.measures import measure
-from planner.scheduling.problem import make_problem
-from planner.scheduling.solve import Solution, Solver, solve
+from planner.scheduling.life import ON_MAINS
+from planner.scheduling.solve import Solution
 
 _CURVE_POINTS = 10
 
@@ -37,40 +36,16 @@ class Job:
         network, slots = plan.network, self.cycle.timing.slots
         sites = choose_sites(plan, request.sensors, is_placing=request.count is not None)
         self.sensors = read_sensors(network, sites, request.budgets, request.mains, most=slots)
-        self.targets = find_targets(
-            network,
-            sites,
-            request.targets,
-            request.weights,
-            range_hops=request.range_hops,
-            range_m=request.range_m,
-        )
-        if request.objective == LIFE:
-            slots, budgets = 1, self.sensors.budgets(self.cycle.awake)
-        else:
-            budgets = self.sensors.budgets(self.cycle.awake, slots)
-        self._problem = make_problem(
-            self.targets.impacts,
-            request.minimised,
-            slots=slots,
-            budgets=budgets,
-            weights=self.targets.weights,
-            count=request.count,
+        self._site_ids = tuple(network.node_ids[site] for site in sites)
+        self.watching = (
+            ByRange(request, network, sites, slots)
+            if request.impacts is None
+            else ByArrival(request, request.impacts, network, sites, self.cycle.timing)
         )
 
     def run(self, progress: Callable[[float], None]) -> ScheduleResult:
         request, board = self.request, self.cycle.board
         effort = Effort(request.steps, self._time_limit_s, report=progress)
-        if request.objective == LIFE:
-            solution = longest_life(
-                self._problem,
-                Solver(request.solver),
-                disjoint=request.disjoint,
-                seed=request.seed,
-                effort=effort,
-                noise=request.noise,
-            )
-            return self._result(solution)
         if not (request.curve and board):
             return self._result(self._solve(self.cycle.awake, effort))
         # The curve takes twice the effort again, and leaves the schedule as it would be without.
@@ -81,9 +56,8 @@ class Job:
         )
 
     def _solve(self, awake: int, effort: Effort) -> Solution:
-        problem = replace(self._problem, budgets=self.sensors.budgets(awake, self._problem.slots))
-        solver, seed, noise = Solver(self.request.solver), self.request.seed, self.request.noise
-        return solve(problem, solver, seed=seed, effort=effort, noise=noise)
+        slots = ON_MAINS if self.request.objective == LIFE else self.cycle.timing.slots
+        return self.watching.solve(self.sensors.budgets(awake, slots), effort)
 
     def _curve(self, board: Profile, chosen: Solution, effort: Effort) -> tuple[CurvePoint, ...]:
         slots, slot_s = self.cycle.timing.slots, self.cycle.timing.slot_s
@@ -97,7 +71,7 @@ class Job:
             CurvePoint(
                 awake=awake,
                 life_years=life_years(board, awake=awake, slots=slots, slot_s=slot_s),
-                delay_min=measure(self._problem, solution.awake).delay * slot_s / 60,
+                delay_min=self.watching.measure(solution, in_full=False).delay * slot_s / 60,
                 value=solution.value,
                 bound=solution.bound,
             )
@@ -106,9 +80,8 @@ class Job:
 
     def _result(self, solution: Solution) -> ScheduleResult:
         slots, slot_s, board = solution.awake.shape[1], self.cycle.timing.slot_s, self.cycle.board
-        measures = measure(replace(self._problem, slots=slots), solution.awake)
-        schedule = solution.slots_by_sensor(self.targets.impacts.site_ids)
-        is_used = np.asarray(solution.awake.any(axis=1))
+        measures = self.watching.measure(solution, in_full=True)
+        schedule = solution.slots_by_sensor(self._site_ids)
         value, bound = solution.value, solution.bound
         return ScheduleResult(
             objective=self.request.objective,
@@ -120,15 +93,9 @@ class Job:
             slots=slots,
             slot_s=slot_s,
             awake=self.cycle.awake,
-            delay=measures.delay,
-            delay_once=measures.delay_once,
-            worst_delay=measures.worst_delay,
+            **vars(measures),
             delay_min=measures.delay * slot_s / 60,
             worst_delay_min=measures.worst_delay * slot_s / 60,
-            coverage=measures.coverage,
-            isolation=measures.isolation,
-            unseen_pipes=self.targets.unseen("pipe", is_used),
-            unseen_nodes=self.targets.unseen("node", is_used),
             board=board.name if board else None,
             life_years=self._lives(board, schedule, slots) if board else {},
             curve=(),
@@ -139,7 +106,7 @@ class Job:
     def _lives(
         self, board: Profile, schedule: dict[str, tuple[int, ...]], slots: int
     ) -> dict[str, float | None]:
-        site_ids, slot_s = self.targets.impacts.site_ids, self.cycle.timing.slot_s
+        site_ids, slot_s = self._site_ids, self.cycle.timing.slot_s
         on_mains = {site_ids[site] for site in np.flatnonzero(self.sensors.on_mains)}
         lives = {
             node: life_years(board, awake=len(awake), slots=slots, slot_s=slot_s)

@@ -1,12 +1,13 @@
 """The options of `schedule`, and which of them go together."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Integral
 from os import PathLike
 
-from mainswatch.schedule.tables import Numbers
+from mainswatch.choices import check_choice
+from mainswatch.entries import Numbers
 from mainswatch.schedule.targets import KINDS
 from planner.errors import InputError
 from planner.id_lists import Ids
@@ -49,11 +50,14 @@ class Request:
     steps: int | None
     noise: float | None
     time_limit: str | None
+    impacts: str | PathLike[str] | None
+    fresh: str | PathLike[str] | None
+    undetected: float | str | None
 
     def __post_init__(self) -> None:
-        _check_choice("--objective", self.objective, _OBJECTIVES)
-        _check_choice("--solver", self.solver, Solver)
-        _check_choice("--targets", self.targets, KINDS)
+        check_choice("--objective", self.objective, _OBJECTIVES)
+        check_choice("--solver", self.solver, Solver)
+        check_choice("--targets", self.targets, KINDS)
         if fault := next(self._faults(), None):
             raise InputError(fault)
 
@@ -67,8 +71,10 @@ class Request:
             if not isinstance(number := getattr(self, option), Integral | None):
                 yield f"--{option.removesuffix('_hops')} must be a whole number, not {number!r}"
         ranges = [each for each in (self.range_hops, self.range_m) if each is not None]
-        if len(ranges) != 1 or not 0 <= ranges[0] < math.inf:
-            yield "give one range of 0 or more, in hops or in metres"
+        is_wrong = len(ranges) > 1 or any(not 0 <= each < math.inf for each in ranges)
+        if is_wrong or (not ranges and self.impacts is None):
+            yield "give one range of 0 or more, in hops or in metres, or events with --impacts"
+        yield from self._faults_with_impacts()
         if self.objective == LIFE:
             for option in ("slots", "count", "lifetime", "curve"):
                 if getattr(self, option) is not None and getattr(self, option) is not False:
@@ -90,7 +96,13 @@ class Request:
         if self.noise is not None and not 0 < self.noise < 1:
             yield f"--noise must lie between 0 and 1, not {self.noise}"
 
-
-def _check_choice(option: str, choice: str, choices: Iterable[str]) -> None:
-    if choice not in list(choices):
-        raise InputError(f"{option} must be one of {', '.join(choices)}, not {choice!r}")
+    def _faults_with_impacts(self) -> Iterator[str]:
+        if self.impacts is None:
+            if self.fresh is not None or self.undetected is not None:
+                yield "--fresh and --undetected are for --impacts"
+        elif self.objective != "delay" or self.once or self.solver not in ("best", "random"):
+            yield "--impacts minimises the repeating delay, with the solver best or random"
+        elif self.count is not None:
+            yield "--impacts takes no --count. Choose the sites with `mainswatch place`."
+        elif self.weights is not None or self.targets != "pipes":
+            yield "--targets and --weights are for a range, and --impacts has events instead"

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mainswatch.schedule.tables import Entry, Numbers, read_entries
+from mainswatch.entries import Entry, Numbers, read_entries
 from planner.arrays import Indices, Mask
 from planner.errors import InputError, suggest
 from planner.id_lists import Ids, read_nodes
@@ -22,7 +22,7 @@ class Sensors:
     def on_mains(self) -> Mask:
         return np.equal(self.own_budgets, ON_MAINS)
 
-    def budgets(self, awake: int, slots: int = ON_MAINS) -> Indices:
+    def budgets(self, awake: int, slots: int) -> Indices:
         return np.minimum(np.where(self.own_budgets, self.own_budgets, awake), slots)
 
 

@@ -15,12 +15,12 @@ from planner.plan import Plan, Role, Step
 
 _PLAIN_OPTIONS = (
     *("range_hops", "range_m", "objective", "once", "disjoint", "targets", "count", "lifetime"),
-    *("solver", "steps", "noise", "time_limit"),
+    *("solver", "steps", "noise", "time_limit", "undetected"),
 )
 
 
 def with_schedule(
-    plan: Plan, request: Request, cycle: Cycle, bursts: Impacts, result: ScheduleResult
+    plan: Plan, request: Request, cycle: Cycle, bursts: Impacts | None, result: ScheduleResult
 ) -> Plan:
     """Beacons, receivers and droplets stay as they are."""
     steps = {
@@ -29,7 +29,8 @@ def with_schedule(
     }
     placement = steps.get("placement")
     same_sites = {device.node for device in plan.with_role(Role.SENSOR)} == set(result.schedule)
-    if placement and not (same_sites and placement.options.get("range_hops") == request.range_hops):
+    placed_for = placement.options.get("range_hops") if placement else None
+    if placement and not (same_sites and placed_for in (None, request.range_hops)):
         del steps["placement"]  # its proof was for other sites or another range
     timing = replace(cycle.timing, slots=result.slots)
     return replace(plan.with_sensors(result.schedule), bursts=bursts, timing=timing, steps=steps)
@@ -37,7 +38,7 @@ def with_schedule(
 
 def _options(request: Request, cycle: Cycle) -> dict[str, str | float]:
     options = {"awake": cycle.awake} | {name: getattr(request, name) for name in _PLAIN_OPTIONS}
-    for name in ("weights", "budgets"):
+    for name in ("weights", "budgets", "impacts"):
         if (source := getattr(request, name)) is not None:
             options[name] = Path(source).name if isinstance(source, str | PathLike) else "given"
     if cycle.board:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mainswatch.schedule.tables import Entry, Numbers, read_entries
+from mainswatch.entries import Entry, Numbers, read_entries
 from planner.arrays import Floats, Indices, Mask
 from planner.errors import InputError, suggest
 from planner.events.bursts import burst_impacts, node_impacts

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from mainswatch.schedule.result import ScheduleResult
+from mainswatch.schedule.result import DetectionTimes, ScheduleResult
 from mainswatch.terminal import show, show_step, show_table
 from planner.battery.lifetime import in_words
 
@@ -26,7 +26,22 @@ def show_schedule(result: ScheduleResult) -> None:
                 heading, [_some(unseen, _MOST_UNSEEN), "The repeating delays leave them out."]
             )
             show("")
+    if result.detection:
+        _show_detection(result.detection, result.fresh_detection)
     show_step(_heading(result), _summary(result))
+
+
+def _show_detection(own: DetectionTimes, fresh: DetectionTimes | None) -> None:
+    columns = {"Chosen on": own} | ({"Fresh": fresh} if fresh else {})
+    minutes: dict[str, list[float | None]] = {
+        "Always awake": [each.always_awake_min for each in columns.values()],
+        "This schedule": [each.mean_min for each in columns.values()],
+        "A schedule from the range": [each.by_range_min for each in columns.values()],
+    }
+    rows = [
+        (name, *(f"{m:,.1f} min" for m in row)) for name, row in minutes.items() if None not in row
+    ]
+    show_table(("Mean time to detection", *columns), rows)
 
 
 def _show_sensors(result: ScheduleResult) -> None:
@@ -50,14 +65,16 @@ def _heading(result: ScheduleResult) -> str:
 
 
 def _summary(result: ScheduleResult) -> list[str]:
+    once = (
+        ", added by sleep." if result.detection else f". Run once, {result.delay_once:,.3f} slots."
+    )
     lines = [
-        f"Mean delay:  {result.delay:,.3f} slots, {result.delay_min:,.1f} min. "
-        f"Run once, {result.delay_once:,.3f} slots.",
+        f"Mean delay:  {result.delay:,.3f} slots, {result.delay_min:,.1f} min{once}",
         f"Worst delay: {result.worst_delay:,} slot{'s' * (result.worst_delay != 1)}, "
         f"{result.worst_delay_min:,.1f} min.",
-        f"Coverage:    {result.coverage:.2%}",
-        f"Isolation:   {result.isolation:.2%}",
     ]
+    if result.coverage is not None:
+        lines += [f"Coverage:    {result.coverage:.2%}", f"Isolation:   {result.isolation:.2%}"]
     if lives := [life for life in result.life_years.values() if life is not None]:
         lines.append(
             f"Battery:     {in_words(min(lives))} for the first {result.board} to run out."
@@ -78,6 +95,8 @@ def _proof(result: ScheduleResult) -> str:
         "isolation": ("isolation", "{:.2%}"),
         "life": ("life at full coverage", "{:,} slots"),
     }[result.objective]
+    if result.detection:
+        name, form = "mean time to detection", "{:,.2f} min"
     claim = f"The {name}, {form.format(result.value)},"
     if not result.gap:
         return f"{claim} is proven the best."

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -36,11 +37,17 @@ class Impacts:
     def at_sites(self, site_ids: Sequence[str]) -> "Impacts":
         """The rows of these sites alone."""
         place = {site_id: number for number, site_id in enumerate(site_ids)}
-        site = np.array([place.get(site_id, -1) for site_id in self.site_ids])[self.site]
+        site = np.array([place.get(each, -1) for each in self.site_ids], np.int64)[self.site]
         kept = site >= 0
         return Impacts(
             self.event_ids, tuple(site_ids), self.event[kept], site[kept], self.impact[kept]
         )
+
+    def of_events(self, kept: Mask) -> "Impacts":
+        """The rows of these events alone."""
+        rows, ids = kept[self.event], tuple(compress(self.event_ids, kept))
+        event = (np.cumsum(kept) - 1)[self.event[rows]]
+        return Impacts(ids, self.site_ids, event, self.site[rows], self.impact[rows])
 
     def followed_by(self, other: "Impacts") -> "Impacts":
         """These events and then those of another table with the same sites."""

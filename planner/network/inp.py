@@ -98,7 +98,9 @@ def parse_inp(text: str, path: Path, sha256: str) -> EpanetModel:
     return EpanetModel(network, path, text)
 
 
-def solve_steps(project: EpanetAPI, until_s: int, path: Path, *, save: bool = False) -> Iterator[int]:
+def solve_steps(
+    project: EpanetAPI, until_s: int, path: Path, *, save: bool = False
+) -> Iterator[int]:
     """Solve each hydraulic step that starts by `until_s`, and yield its time."""
     # Saved hydraulics count as whole only if the run reaches its end.
     project.settimeparam(Epanet.EN_DURATION, until_s if save else until_s + _DAY_S)

@@ -37,16 +37,17 @@ def run_events(
             )
         hydraulics = solve_hydraulics(project, model, events.until_s, save=engine is Engine.EPANET)
         # Setting up the kernel costs about as much as tracing a thousand events.
-        count = len(events.sources) * len(events.starts_s)
-        set_up = 1000 / (1000 + count) if engine is Engine.KERNEL else 0.0
+        set_up = 1000 / (1000 + events.count) if engine is Engine.KERNEL else 0.0
         if engine is Engine.EPANET:
             outcomes = simulate_events(project, network, hydraulics, events)
         else:
-            outcomes = trace_events(network, hydraulics, events, lambda done: progress(done * set_up))
+            outcomes = trace_events(
+                network, hydraulics, events, lambda done: progress(done * set_up)
+            )
 
         def counted() -> Iterator[Outcome]:
             for done, outcome in enumerate(outcomes, start=1):
-                progress(set_up + (1 - set_up) * done / count)
+                progress(set_up + (1 - set_up) * done / events.count)
                 yield outcome
 
         with closing(outcomes):

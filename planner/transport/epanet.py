@@ -60,7 +60,11 @@ def _samples(
 
 
 def _outcome(
-    network: Network, hydraulics: Hydraulics, events: Events, start_s: int, samples: Iterator[Floats]
+    network: Network,
+    hydraulics: Hydraulics,
+    events: Events,
+    start_s: int,
+    samples: Iterator[Floats],
 ) -> Outcome:
     impacts, harm = np.full(len(network.node_ids), np.nan), 0.0
     was_fed, (start, end) = np.zeros(len(network.link_ids), bool), network.link_ends.T

@@ -31,6 +31,10 @@ class Events:
     def until_s(self) -> int:
         return max(self.starts_s) + self.horizon_s
 
+    @property
+    def count(self) -> int:
+        return len(self.sources) * len(self.starts_s)
+
     def each(self) -> list[tuple[int, int]]:
         return [(source, start_s) for source in self.sources.tolist() for start_s in self.starts_s]
 

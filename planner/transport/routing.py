@@ -38,7 +38,7 @@ class Routing(NamedTuple):
 
 
 class _Water(NamedTuple):
-    """Each link holds a list of parcels, from the one that leaves next to the one that came last."""
+    """Each link holds a list of parcels, from the next to leave to the last that came."""
 
     first: Small
     last: Small

@@ -161,14 +161,21 @@ def test_the_public_interface():
     public = [
         "CurvePoint",
         "DemoResult",
+        "DetectionTimes",
+        "EventsResult",
         "ExpectedMeasures",
         "InputError",
+        "MovePoint",
         "NetworkSummary",
+        "PlacementResult",
+        "PlacementScore",
         "ScheduleResult",
         "expected_on_erdos_renyi",
         "expected_on_geometric",
+        "place_sensors",
         "run_demo",
         "schedule_sensors",
+        "simulate_events",
         "summarise_network",
     ]
     assert [getattr(mainswatch, name).__name__ for name in mainswatch.__all__] == public

@@ -29,21 +29,21 @@ class Entry:
             raise self.error(f"{self.id!r} is already on line {first.line}")
 
 
-def read_entries(source: Numbers, column: str, option: str) -> list[Entry]:
-    """A table has the columns `id` and `column`, and may have `kind`."""
+def read_entries(source: Numbers, column: str, option: str, key: str = "id") -> list[Entry]:
+    """A table has the columns `key` and `column`, and may have `kind`."""
     if isinstance(source, Mapping):
-        for key, number in source.items():
+        for id_, number in source.items():
             if not isinstance(number, Real):
-                raise InputError(f"the {column} of {key!r} must be a number", option)
-        return [Entry(str(key), float(number), "", option, None) for key, number in source.items()]
+                raise InputError(f"the {column} of {id_!r} must be a number", option)
+        return [Entry(str(id_), float(number), "", option, None) for id_, number in source.items()]
     path = Path(source)
     table = parse_table(
         read_text(path),
         path,
-        text_columns=("id", column),
+        text_columns=(key, column),
         number_columns=(column,),
         optional_columns=("kind",),
     )
     kinds = table.columns.get("kind", [""] * len(table.lines))
-    rows = zip(table.columns["id"], table.numbers(column), kinds, table.lines, strict=True)
-    return [Entry(key, number, kind, path, line) for key, number, kind, line in rows]
+    rows = zip(table.columns[key], table.numbers(column), kinds, table.lines, strict=True)
+    return [Entry(id_, number, kind, path, line) for id_, number, kind, line in rows]

@@ -1,0 +1,37 @@
+"""A placement as the next revision of a plan."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mainswatch.place.request import Request
+from mainswatch.place.result import PlacementResult
+from planner.plan import Plan, Role, Step
+from planner.transport.events import Events
+
+_PLAIN_OPTIONS = (
+    *("objective", "strategy", "count", "budget", "move", "add"),
+    *("within", "tail", "undetected"),
+)
+_EVENT_FIGURES = ("rate_mg_per_min", "threshold_mg_per_l", "injection_s", "horizon_s")
+
+
+def with_placement(
+    plan: Plan, request: Request, events: Events | None, result: PlacementResult
+) -> Plan:
+    """A sensor that stays keeps its number and its slots. A new one waits for `schedule`."""
+    slots = {device.node: device.awake_slots for device in plan.with_role(Role.SENSOR)}
+    options = {name: getattr(request, name) for name in _PLAIN_OPTIONS}
+    options["impacts"] = None if request.impacts is None else Path(request.impacts).name
+    if events:
+        options |= {name: getattr(events, name) for name in _EVENT_FIGURES}
+        options |= {"impact": events.harm.name.lower(), "sources": len(events.sources)}
+        options["starts_s"] = ",".join(map(str, events.starts_s))
+    # A caller's numbers may be NumPy's, which JSON cannot hold.
+    given = {name: np.asarray(value).item() for name, value in options.items() if value is not None}
+    steps = {**plan.steps, "placement": Step(given, result.value, result.bound, int(request.seed))}
+    if set(slots) != set(result.sensors):
+        steps.pop("schedule", None)  # its proof was for other sensors
+    placed = plan.with_sensors({node: slots.get(node, ()) for node in result.sensors})
+    return replace(placed, steps=steps)

@@ -1,0 +1,62 @@
+"""A placement for people to read."""
+
+from mainswatch.place.result import PlacementResult, PlacementScore
+from mainswatch.terminal import show, show_step, show_table
+
+_NAMES = {
+    "covered": "number of scenarios covered",
+    "mean": "mean impact",
+    "worst": "worst impact",
+    "cvar": "CVaR",
+}
+
+
+def show_placement(result: PlacementResult) -> None:
+    if result.curve:
+        _show_work_order(result)
+        rows = [
+            (str(each.moves), _figure(each.value), _figure(each.bound)) for each in result.curve
+        ]
+        show_table(("Moves allowed", _NAMES[result.objective].capitalize(), "Bound"), rows)
+    columns = {"Chosen on": result.score} | ({"Fresh": result.fresh} if result.fresh else {})
+    cells = [_measures(score, result.unit) for score in columns.values()]
+    show_table(("", *columns), [(name, *(each[name] for each in cells)) for name in cells[0]])
+    claim = f"The {_NAMES[result.objective]}, {_figure(result.value)},"
+    gap = f"{result.gap:.2%}" if result.gap >= 1e-4 else "under 0.01%"
+    bounded = f"has a proven bound of {_figure(result.bound)}. The gap is {gap}."
+    lines = [
+        ", ".join(result.sensors),
+        f"{claim} {bounded if result.gap else 'is proven the best.'}",
+    ]
+    if result.value_before is not None:
+        lines.append(f"With the installed sensors alone it is {_figure(result.value_before)}.")
+    if result.cost != len(result.sensors):
+        lines.append(f"They cost {_figure(result.cost)}.")
+    if result.plan_revision:
+        lines.append(f"Saved as revision {result.plan_revision} of the plan. Schedule them next.")
+    show_step(f"{len(result.sensors):,} sensor{'s' * (len(result.sensors) != 1)}", lines)
+
+
+def _show_work_order(result: PlacementResult) -> None:
+    show("Work order", style="bold")
+    for site in result.keep:
+        show(f"   keep  {site}")
+    for old, new in result.move.items():
+        show(f"   move  {old} → {new}{'  (the old site is missing)' * (old in result.missing)}")
+    for site in result.add:
+        show(f"   add   {site}")
+    show("")
+
+
+def _measures(score: PlacementScore, unit: str | None) -> dict[str, str]:
+    impacts = {"Mean impact": score.mean, "CVaR": score.cvar, "Worst impact": score.worst}
+    return {
+        "Events": f"{score.events:,}",
+        "Detected": f"{score.detected:.1%}",
+        **({} if score.covered is None else {"Covered": f"{score.covered:.1%}"}),
+        **{name: f"{_figure(value)} {unit or ''}" for name, value in impacts.items()},
+    }
+
+
+def _figure(number: float) -> str:
+    return f"{number:,.6g}" if number < 1e5 else f"{number:,.0f}"

@@ -1,0 +1,130 @@
+"""Impact tables on disk: Chama's CSV, which is also ours, and TEVA-SPOT's `.impact`."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from planner.arrays import Floats, Indices
+from planner.csv_reader import parse_table
+from planner.errors import InputError
+from planner.events.impacts import Impacts
+from planner.files import read_text
+
+MAX_IMPACT = 1e15
+
+# A spreadsheet would run these as formulas. An apostrophe in front keeps them text.
+_FORMULA = re.compile(r"'*[=+\-@]")
+_TEVA_START = re.compile(r"\s*\d+[ \t]*\n\s*\d+([ \t]+\d+)+[ \t]*\n")
+
+
+@dataclass(frozen=True, eq=False)
+class ImpactTable:
+    impacts: Impacts  # one row at most for an event and a site
+    undetected: Floats  # for each event, or NaN if the table does not say
+
+
+def read_impacts(path: Path) -> ImpactTable:
+    text = read_text(path)
+    if path.suffix.lower() == ".impact" or _TEVA_START.match(text):
+        return _table(path, *_teva_rows(text, path))
+    table = parse_table(
+        text,
+        path,
+        text_columns=("scenario", "sensor", "impact"),
+        number_columns=("impact",),
+        may_be_empty=("sensor", "impact"),
+    )
+    columns = (table.columns["scenario"], table.columns["sensor"], table.numbers("impact"))
+    return _table(path, *columns, table.lines)
+
+
+def write_impacts(
+    file: BinaryIO,
+    site_ids: Sequence[str],
+    events: Iterable[tuple[str, Indices, Floats, float]],
+    *,
+    always_undetected: bool,
+) -> int:
+    """Write each (name, sites, impacts, impact if undetected), and count the detections.
+
+    The last goes in a row with no sensor: for every event, or for those that no site detects.
+    """
+    cells, count = np.array([f",{_cell(site)}," for site in site_ids], dtype=object), 0
+    file.write(b"Scenario,Sensor,Impact\n")
+    for name, sites, impacts, undetected in events:
+        order = np.lexsort((sites, impacts))
+        values, value_of_row = np.unique(impacts[order], return_inverse=True)
+        ends = np.array([f"{value:.10g}\n" for value in values.tolist()], dtype=object)
+        rows = (cells[sites[order]] + ends[value_of_row]).tolist()
+        if always_undetected or not rows:
+            rows.append(f",,{undetected:.10g}\n")
+        file.write(_cell(name).join(["", *rows]).encode())
+        count += len(sites)
+    return count
+
+
+def plain_id(cell: str) -> str:
+    """An id without the apostrophe that guarded it."""
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
+
+def _cell(text: str) -> str:
+    text = f"'{text}" if _FORMULA.match(text) else text
+    return '"' + text.replace('"', '""') + '"' if "," in text or '"' in text else text
+
+
+def _table(
+    path: Path, events: list[str], sites: list[str], numbers: list[float], lines: Sequence[int]
+) -> ImpactTable:
+    event_ids, event = _numbered(events)
+    site_ids, site = _numbered(["", *sites])
+    site, impact = site[1:] - 1, np.array(numbers)
+    detects = site >= 0
+    is_wrong = (detects | ~np.isnan(impact)) & ~((impact >= 0) & (impact <= MAX_IMPACT))
+    if is_wrong.any():
+        row = int(is_wrong.argmax())
+        found = "empty" if math.isnan(numbers[row]) else f"{numbers[row]:g}"
+        raise InputError(f"an impact must be from 0 to 1e15, not {found}", path, lines[row])
+    undetected = np.full(len(event_ids), np.nan)
+    np.fmax.at(undetected, event[~detects], impact[~detects])
+    # Chama can list a sensor once for each time that it detects. The first is what counts.
+    rows = np.flatnonzero(detects)
+    pairs, pair_of_row = np.unique(event[rows] * len(site_ids) + site[rows], return_inverse=True)
+    least = np.full(len(pairs), np.inf)
+    np.minimum.at(least, pair_of_row, impact[rows])
+    return ImpactTable(
+        Impacts(event_ids, site_ids[1:], *np.divmod(pairs, len(site_ids)), least), undetected
+    )
+
+
+def _numbered(cells: list[str]) -> tuple[tuple[str, ...], Indices]:
+    ids: dict[str, int] = {}
+    number = {cell: ids.setdefault(plain_id(cell), len(ids)) for cell in dict.fromkeys(cells)}
+    return tuple(ids), np.fromiter(map(number.__getitem__, cells), np.int64, len(cells))
+
+
+def _teva_rows(text: str, path: Path) -> tuple[list[str], list[str], list[float], list[int]]:
+    """Two lines of counts, then `scenario node time impact`. Node -1 stands for no detection."""
+    rows = [
+        (number, line.split()) for number, line in enumerate(text.split("\n"), 1) if line.strip()
+    ]
+    if len(rows) < 3 or not _TEVA_START.match(text):
+        raise InputError("must start with the number of nodes, then the delays, then rows", path, 1)
+    if rows[1][1][0] != "1":
+        raise InputError("has several response delays. Only one can be read.", path, rows[1][0])
+    events, sites, impacts = [], [], []
+    for number, words in rows[2:]:
+        try:
+            event, site, _, impact = words
+            events.append(str(int(event)))
+            sites.append("" if int(site) == -1 else str(int(site)))
+            impacts.append(float(impact))
+        except ValueError:
+            cause = "a row must be four numbers: scenario, node, time and impact"
+            raise InputError(cause, path, number) from None
+    return events, sites, impacts, [number for number, _ in rows[2:]]

@@ -1,0 +1,119 @@
+"""What a placement is chosen on, what it must obey, and how it is measured."""
+
+import math
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import cached_property
+
+import numpy as np
+
+from planner.arrays import Floats, Indices, Mask
+from planner.events.impacts import Impacts
+
+ROUNDING = 1 + 1e-12  # so that costs of 0.1 and 0.2 fit a budget of 0.3
+
+
+class Objective(StrEnum):
+    COVERED = "covered"
+    MEAN = "mean"
+    WORST = "worst"
+    CVAR = "cvar"
+
+
+@dataclass(frozen=True, eq=False)
+class Scenarios:
+    """A placement is a mask of sites. An event's impact is the least at any of them."""
+
+    impacts: Impacts
+    undetected: Floats  # no sensor makes an event worse than this
+    weights: Floats  # all above 0
+    credit: float = math.inf  # an event is *covered* if it is detected with no more impact
+    tail: float = 0.05  # CVaR is the mean impact over this share of the weight, the worst
+
+    @cached_property
+    def by_event(self) -> Indices:
+        """The rows by event, and then by impact."""
+        return np.lexsort((self.impacts.impact, self.impacts.event))
+
+    @cached_property
+    def by_site(self) -> Indices:
+        return np.argsort(self.impacts.site, kind="stable")
+
+    def least_impacts(self, chosen: Mask) -> Floats:
+        """Infinite for the events that go undetected."""
+        rows, least = chosen[self.impacts.site], np.full(len(self.weights), np.inf)
+        np.minimum.at(least, self.impacts.event[rows], self.impacts.impact[rows])
+        return least
+
+    def outcomes(self, chosen: Mask) -> Floats:
+        return np.minimum(self.least_impacts(chosen), self.undetected)
+
+    def weight_detected(self, chosen: Mask, within: float = math.inf) -> float:
+        least = self.least_impacts(chosen)
+        return float(self.weights[(least <= within) & (least < np.inf)].sum())
+
+    def value(self, objective: Objective, chosen: Mask) -> float:
+        if objective is Objective.COVERED:
+            return self.weight_detected(chosen, self.credit)
+        outcomes, total = self.outcomes(chosen), self.weights.sum()
+        if objective is Objective.MEAN:
+            return float((self.weights * outcomes).sum() / total)
+        if objective is Objective.WORST:
+            return float(outcomes.max())
+        start = self.start_of_tail(outcomes)
+        return float(
+            start + (self.weights * (outcomes - start).clip(0)).sum() / (self.tail * total)
+        )
+
+    def loss(self, objective: Objective, chosen: Mask) -> float:
+        """The value, with a sign that makes less better."""
+        return self.value(objective, chosen) * (-1 if objective is Objective.COVERED else 1)
+
+    def start_of_tail(self, outcomes: Floats) -> float:
+        """The value at risk: the least outcome that no more than the tail exceeds."""
+        worst_first = np.argsort(-outcomes)
+        above = np.cumsum(self.weights[worst_first])
+        place = np.searchsorted(above, self.tail * above[-1], side="right")
+        return float(outcomes[worst_first[min(place, len(above) - 1)]])
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
+    allowed: Mask
+    fixed: Mask
+    count: int  # at most
+    costs: Floats
+    budget: float
+    is_new: Mask  # the sites with no sensor today
+    most_new: int
+
+    def room(self, chosen: Mask) -> tuple[int, int, float]:
+        """The sensors, new sites and money that are left."""
+        return (
+            self.count - int(chosen.sum()),
+            self.most_new - int((chosen & self.is_new).sum()),
+            self.budget * ROUNDING - float(self.costs[chosen].sum()),
+        )
+
+    def permits(self, chosen: Mask) -> bool:
+        is_inside = (self.fixed <= chosen).all() and (chosen <= self.allowed).all()
+        return bool(is_inside and min(self.room(chosen)) >= 0)
+
+    def extended(self, chosen: Mask, sites: Indices) -> Mask:
+        """With each of these sites in turn that there is room for."""
+        chosen, (sensors, new, money) = chosen.copy(), self.room(chosen)
+        for site in sites[(self.allowed & ~chosen)[sites]].tolist():
+            if not sensors:
+                break
+            if self.is_new[site] <= new and self.costs[site] <= money:
+                chosen[site] = True
+                sensors, new = sensors - 1, new - int(self.is_new[site])
+                money -= self.costs[site]
+        return chosen
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    chosen: Mask
+    value: float
+    bound: float  # proven: no placement within the rules has a better value
