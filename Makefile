@@ -10,7 +10,7 @@ demo: $(VENV)/has-runtime
 	@$(BIN)/mainswatch demo
 
 test: $(VENV)/has-test
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4
 
 lint: $(VENV)/has-lint .stubs/installed
 	$(BIN)/ruff check .
@@ -22,6 +22,8 @@ benchmark: $(VENV)/has-test
 	$(BIN)/python -m benchmarks.chain
 	$(BIN)/python -m benchmarks.schedules
 	$(BIN)/python -m benchmarks.schedule_plots
+	$(BIN)/python -m benchmarks.contamination
+	$(BIN)/python -m benchmarks.placement
 
 clean:
 	rm -rf $(VENV) .stubs

@@ -3,17 +3,12 @@
 Exits 1 if a target is missed.
 """
 
-import json
-import os
 import statistics
-import subprocess
 import sys
 import tempfile
-import time
 from dataclasses import dataclass
-from typing import Any
 
-from benchmarks.common import named, print_table
+from benchmarks.common import Run, named, print_table, run_command
 
 BWSN_1, BWSN_2 = "BWSN_Network_1", "BWSN_Network_2"
 REPEATS = 3
@@ -51,25 +46,8 @@ OTHER_LOADS = (
 )
 
 
-@dataclass(frozen=True)
-class Run:
-    result: dict[str, Any]
-    seconds: float
-    peak_mb: float
-
-
 def run(network: str, options: str, **environment: str) -> Run:
-    command = [sys.executable, "-m", "mainswatch", "schedule", str(named(network)), "--json"]
-    start = time.perf_counter()
-    with tempfile.TemporaryFile() as output:
-        child = subprocess.Popen(
-            command + options.split(), stdout=output, env=os.environ | environment
-        )
-        usage = os.wait4(child.pid, 0)[2]
-        seconds = time.perf_counter() - start
-        output.seek(0)
-        peak_mb = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
-        return Run(json.load(output), seconds, peak_mb)
+    return run_command("schedule", named(network), *options.split(), **environment)
 
 
 def compare(target: Target) -> tuple[list[str], bool]:

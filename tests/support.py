@@ -32,6 +32,10 @@ def packaged(name):
     return next(path for path in packaged_models().values() if path.stem == name)
 
 
+def chamas_net3_impacts():
+    return Path(importlib.util.find_spec("chama").origin).parent / "tests/data/Net3_ec.impact"
+
+
 def model_of(*links):
     """A model from (from, to, flow) triples. A link's id is `from-to`, then `from-to'`."""
     rows, ids = ["id,from,to,flow"], set()

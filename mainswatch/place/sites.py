@@ -14,6 +14,8 @@ from planner.events.tables import plain_id
 from planner.id_lists import Ids, read_ids, read_nodes
 from planner.placement.problem import Rules
 
+_NO_MODEL = " Without the model, a site that detects nothing in the table counts as missing."
+
 _log = logging.getLogger(__name__)
 
 
@@ -64,7 +66,7 @@ def read_sites(request: Request, ids: tuple[str, ...], planned: tuple[str, ...])
     if len(stranded) > move:
         raise InputError(
             f"installed sites that are missing or forbidden must move: {', '.join(stranded)}. "
-            f"Use --move {len(stranded)} or more."
+            f"Use --move {len(stranded)} or more.{'' if request.net else _NO_MODEL}"
         )
     if not rules.permits(fixed):
         raise InputError("the fixed sites alone need more sensors, moves or money than there are")

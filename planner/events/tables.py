@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import BinaryIO
 
@@ -54,15 +55,14 @@ def write_impacts(
 
     The last goes in a row with no sensor: for every event, or for those that no site detects.
     """
-    cells, count = np.array([f",{_cell(site)}," for site in site_ids], dtype=object), 0
+    cells, count = [f",{_cell(site)}," for site in site_ids], 0
     file.write(b"Scenario,Sensor,Impact\n")
     for name, sites, impacts, undetected in events:
         order = np.lexsort((sites, impacts))
-        values, value_of_row = np.unique(impacts[order], return_inverse=True)
-        ends = np.array([f"{value:.10g}\n" for value in values.tolist()], dtype=object)
-        rows = (cells[sites[order]] + ends[value_of_row]).tolist()
+        ends = map(_ending, impacts[order].tolist())
+        rows = [cells[site] + end for site, end in zip(sites[order].tolist(), ends, strict=True)]
         if always_undetected or not rows:
-            rows.append(f",,{undetected:.10g}\n")
+            rows.append(",," + _ending(undetected))
         file.write(_cell(name).join(["", *rows]).encode())
         count += len(sites)
     return count
@@ -71,6 +71,11 @@ def write_impacts(
 def plain_id(cell: str) -> str:
     """An id without the apostrophe that guarded it."""
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
+
+@lru_cache(maxsize=4096)
+def _ending(impact: float) -> str:
+    return f"{impact:.10g}\n"
 
 
 def _cell(text: str) -> str:

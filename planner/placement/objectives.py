@@ -1,6 +1,7 @@
 """The four objectives, each as one or more least sums."""
 
 import heapq
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -13,6 +14,8 @@ from planner.placement.sums import least_sum
 
 _TAIL_WORK = 30_000_000  # rows, over all the sums that CVaR may take
 _TAIL_SUMS = (20, 300)
+_NARROW = 0.05  # on a wider interval even the exact sum rarely cuts it off
+_MOST_EXACT_SUMS = 30
 _BRIEF = 200  # rounds
 
 
@@ -128,11 +131,14 @@ def _least_tail(scenarios: Scenarios, rules: Rules, chosen: Mask) -> tuple[Mask,
     levels = _levels(scenarios, scenarios.start_of_tail(ideal), cvar(chosen) * (1 + 1e-12))
     waiting, settled = [(cvar(rules.allowed), 0, len(levels) - 1)], [np.inf]
     sums = np.clip(_TAIL_WORK // max(1, len(scenarios.impacts.event)), *_TAIL_SUMS)
+    exact_sums = itertools.count()
     for _ in range(sums):
         if not waiting or waiting[0][0] >= cvar(chosen) * (1 - 1e-12):
             break
         bound, first, last = heapq.heappop(waiting)
-        bound = max(bound, bound_between(levels[first], levels[last], _BRIEF, first == last))
+        low, high = levels[first], levels[last]
+        exact = high - low <= _NARROW * high and next(exact_sums) < _MOST_EXACT_SUMS
+        bound = max(bound, bound_between(low, high, _BRIEF, exact))
         if first == last:
             settled.append(bound)
         else:

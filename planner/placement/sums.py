@@ -52,16 +52,17 @@ def least_sum(
 
 class _Search:
     def __init__(self, savings: Savings, rules: Rules, floor: float) -> None:
-        self._savings, self._rules, self._floor = savings, rules, floor
+        self._savings, self._rules = savings, rules
         self.chosen, self.saved = rules.fixed, 0.0
         self._most = np.zeros(len(savings.event_starts) - 1)  # that each event can save
         has_rows = np.diff(savings.event_starts) > 0
         self._most[has_rows] = savings.event_savings[savings.event_starts[:-1][has_rows]]
         self.bound = float(self._most.sum())
         # Whole savings add up in steps of their common divisor, which settles a bound sooner.
-        whole, noise = savings.event_savings.astype(np.int64), 1e-10 * self.bound
-        step = np.gcd.reduce(whole) if (whole == savings.event_savings).all() else 0
-        self.least_gain = max(noise, float(step) - max(noise, 1e-6 * step), 1e-300)
+        whole, noise = savings.event_savings.clip(max=2**53).astype(np.int64), 1e-10 * self.bound
+        step = int(np.gcd.reduce(whole)) if (whole == savings.event_savings).all() else 0
+        self._floor = max(0.0, floor) // step * step if step else floor
+        self.least_gain = max(noise, step - max(noise, 1e-6 * step), 1e-300)
 
     @property
     def to_beat(self) -> float:

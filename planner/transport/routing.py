@@ -5,7 +5,7 @@ give it the cell that released it. A cell's concentration is then a weighted sum
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,9 @@ from planner.transport.ordering import Graph, Small, graph_of, sort_nodes
 STAGNANT_LPS = 0.005 * 3.785411784 / 60  # EPANET's 0.005 gpm
 _JUNCTION, _TANK = int(NodeKind.JUNCTION), int(NodeKind.TANK)
 _NONE = -1
+# One record, so that a parcel costs one cache miss. Its origin is the cell that released it, or
+# none for water that was there from the start.
+_PARCEL = np.dtype([("volume_l", np.float64), ("origin", np.int32), ("behind", np.int32)])
 
 
 class Routing(NamedTuple):
@@ -42,9 +45,7 @@ class _Water(NamedTuple):
 
     first: Small
     last: Small
-    behind: Small  # for each parcel. The spare ones form a list too.
-    volume_l: Floats
-    origin: Small  # the cell that released it, or -1 for water that was there from the start
+    parcels: NDArray[Any]  # the spare ones form a list too
     spare: Small  # the first spare parcel, and the first that was never used
     tank_l: Floats
     capacity_l: Floats
@@ -103,16 +104,14 @@ def _clean_water(hydraulics: Hydraulics, parcels: int) -> _Water:
     water = _Water(
         first=own,
         last=own.copy(),
-        behind=np.empty(parcels, np.int32),
-        volume_l=np.empty(parcels),
-        origin=np.empty(parcels, np.int32),
+        parcels=np.empty(parcels, _PARCEL),
         spare=np.array([_NONE, links], np.int32),
         tank_l=hydraulics.tank_volume_l.copy(),
         capacity_l=hydraulics.tank_capacity_l,
         latest_cell=np.full(len(hydraulics.tank_volume_l), _NONE, np.int32),
     )
-    water.behind[:links] = water.origin[:links] = _NONE
-    water.volume_l[:links] = hydraulics.link_volume_l
+    water.parcels[:links] = (0, _NONE, _NONE)
+    water.parcels["volume_l"][:links] = hydraulics.link_volume_l
     return water
 
 
@@ -170,16 +169,16 @@ def _draw(water: _Water, link: int, wanted_l: float, found: _Map, count: int) ->
     """Take water from a link's downstream end, and note where each part came from."""
     left_l = wanted_l
     while left_l > 0 and water.first[link] != _NONE:
-        parcel = water.first[link]
-        part_l = min(left_l, water.volume_l[parcel])
-        if water.origin[parcel] != _NONE:
-            found.origins[count], found.shares[count] = water.origin[parcel], part_l
-            count += 1
+        number = water.first[link]
+        parcel = water.parcels[number]
+        part_l = min(left_l, parcel.volume_l)
+        found.origins[count], found.shares[count] = parcel.origin, part_l
+        count += parcel.origin != _NONE
         left_l -= part_l
-        water.volume_l[parcel] -= part_l
-        if water.volume_l[parcel] <= 0:
-            water.first[link] = water.behind[parcel]
-            water.behind[parcel], water.spare[0] = water.spare[0], parcel
+        parcel.volume_l -= part_l
+        if parcel.volume_l <= 0:
+            water.first[link] = parcel.behind
+            parcel.behind, water.spare[0] = water.spare[0], number
     return wanted_l - left_l, count
 
 
@@ -187,27 +186,28 @@ def _draw(water: _Water, link: int, wanted_l: float, found: _Map, count: int) ->
 def _release(water: _Water, link: int, volume_l: float, origin: int) -> None:
     if volume_l == 0:
         return
-    parcel = water.spare[0]
-    if parcel == _NONE:
-        parcel = water.spare[1]
+    number = water.spare[0]
+    if number == _NONE:
+        number = water.spare[1]
         water.spare[1] += 1
     else:
-        water.spare[0] = water.behind[parcel]
-    water.volume_l[parcel], water.origin[parcel], water.behind[parcel] = volume_l, origin, _NONE
+        water.spare[0] = water.parcels[number].behind
+    parcel = water.parcels[number]
+    parcel.volume_l, parcel.origin, parcel.behind = volume_l, origin, _NONE
     if water.first[link] == _NONE:
-        water.first[link] = parcel
+        water.first[link] = number
     else:
-        water.behind[water.last[link]] = parcel
-    water.last[link] = parcel
+        water.parcels[water.last[link]].behind = number
+    water.last[link] = number
 
 
 @kernel
 def _turn_round(water: _Water, links: NDArray[np.int64]) -> None:
     for link in links:
-        parcel, ahead = water.first[link], np.int32(_NONE)
-        water.last[link] = parcel
-        while parcel != _NONE:
-            following = water.behind[parcel]
-            water.behind[parcel] = ahead
-            ahead, parcel = parcel, following
+        number, ahead = water.first[link], np.int32(_NONE)
+        water.last[link] = number
+        while number != _NONE:
+            following = water.parcels[number].behind
+            water.parcels[number].behind = ahead
+            ahead, number = number, following
         water.first[link] = ahead

@@ -1,0 +1,94 @@
+"""`mainswatch events` as its users meet it."""
+
+import csv
+import json
+
+import pytest
+
+from mainswatch import InputError, simulate_events
+
+from support import DATA, mainswatch, packaged
+
+
+def rows_of(file):
+    with file.open(newline="") as text:
+        return list(csv.reader(text))
+
+
+def test_the_table_is_chamas_and_both_engines_write_it(tmp_path):
+    options = ["--rate", 100_000, "--threshold", 10, "--starts", "0h,6h", "--horizon", "12h"]
+    for engine in ("kernel", "epanet"):
+        out = ["--out", tmp_path / f"{engine}.csv", "--sources", "10,15,River", "--engine", engine]
+        result = json.loads(mainswatch("events", "Net3", *options, *out, "--json").stdout)
+        header, *rows = rows_of(tmp_path / f"{engine}.csv")
+        assert header == ["Scenario", "Sensor", "Impact"]
+        names = [f"{node}@{minute}" for node in ("10", "15", "River") for minute in (0, 360)]
+        assert [*dict.fromkeys(row[0] for row in rows)] == names
+        missed = [row for row in rows if not row[1]]
+        assert ["River@0", "", "720"] in missed
+        assert ["15@0", "15", "5"] in rows
+        assert all(sum(row[0] == name for row in rows) == 1 for name, _, _ in missed)
+        counts = [result[key] for key in ("events", "detections", "undetected", "engine")]
+        assert counts == [6, len(rows) - len(missed), len(missed), engine]
+    assert rows_of(tmp_path / "kernel.csv") == rows_of(tmp_path / "epanet.csv")
+
+
+def test_other_impacts_give_every_event_its_undetected_value(tmp_path):
+    result = simulate_events("Net1", out=tmp_path / "new" / "v.csv", impact="volume")
+    rows = rows_of(result.out)[1:]
+    missed = {name: float(impact) for name, sensor, impact in rows if not sensor}
+    assert (len(missed), result.unit) == (result.events, "m3")
+    assert all(float(impact) <= missed[name] for name, _, impact in rows)
+
+
+def test_a_sample_follows_the_seed(tmp_path):
+    tables = [
+        simulate_events("Net3", out=tmp_path / "t.csv", sample=5, seed=seed).out.read_bytes()
+        for seed in (0, 0, 1)
+    ]
+    assert tables[0] == tables[1] != tables[2]
+    assert len({row[0] for row in rows_of(tmp_path / "t.csv")[1:]}) == 20
+
+
+@pytest.mark.parametrize("engine", ["kernel", "epanet"])
+def test_ctrl_c_leaves_the_old_table(tmp_path, engine):
+    (out := tmp_path / "t.csv").write_text("old")
+
+    def interrupt(done):
+        if done > 0.9:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        simulate_events("Net3", out=out, starts="0h", engine=engine, progress=interrupt)
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("t.csv", "old")]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"rate": 0}, "--rate must be a number from"),
+        ({"threshold": float("nan")}, "--threshold must be a number from"),
+        ({"starts": "0h,7min"}, "--starts must be a multiple of 5 minutes, not '7min'"),
+        ({"starts": "6"}, "--starts must be a duration"),
+        ({"starts": ""}, "--starts lists no time"),
+        ({"horizon": "0h"}, "--horizon must be a duration above 0"),
+        ({"horizon": "100y"}, "the limit for this model"),
+        ({"injection": "1s"}, "--injection must be a multiple"),
+        ({"sources": "river"}, "Did you mean 'River'"),
+        ({"sample": 98}, "from 1 to the 97 sources"),
+        ({"impact": "people"}, "one of time, volume, mass, length"),
+        ({"engine": "fast"}, "one of kernel, epanet"),
+        ({"net": DATA / "net3_flows.csv"}, "needs an EPANET model"),
+    ],
+)
+def test_bad_input_is_refused_and_nothing_is_written(tmp_path, options, message):
+    with pytest.raises(InputError, match=message):
+        simulate_events(**{"net": "Net3", "out": tmp_path / "t.csv"} | options)
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_the_table_replaces_neither_the_model_nor_a_folder(tmp_path):
+    (net := tmp_path / "net.inp").write_bytes(packaged("Net1").read_bytes())
+    for out, message in ((net, "is the model itself"), (tmp_path, "is not a file")):
+        with pytest.raises(InputError, match=message):
+            simulate_events(net, out=out)
