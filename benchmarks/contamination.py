@@ -3,6 +3,7 @@
 Exits 1 if a target is missed.
 """
 
+import itertools
 import logging
 import sys
 import tempfile
@@ -10,11 +11,16 @@ import time
 from pathlib import Path
 
 import numpy as np
+from epanet_plus import EpanetConstants as Epanet
 
 from benchmarks.common import median_run, named, print_table, run_command
 from mainswatch import place_sensors, schedule_sensors, simulate_events
 from planner.events.tables import read_impacts
+from planner.network.inp import EpanetModel
 from planner.network.reading import read_model
+from planner.network.toolkit import open_project
+from planner.transport.epanet import without_chemistry
+from planner.transport.hydraulics import solve_hydraulics
 
 SETTINGS = ((1000, 10), (479_167, 0.3))
 JUNCTIONS = {"Net3": 92, "BWSN_Network_1": 126, "MICROPOLIS_v1": 100, "BWSN_Network_2": 30}
@@ -29,18 +35,31 @@ def detections(table: Path) -> dict[tuple[str, str], float]:
     }
 
 
+def epanet_seconds_for_an_event(net: Path) -> float:
+    """Its quality solver alone, on saved hydraulics, with no result read. Ten sources."""
+    model, starts_s = read_model(net), range(0, 86_400, 21_600)
+    assert isinstance(model, EpanetModel)
+    sources = np.random.default_rng(0).choice(len(model.network.node_ids), 10) + 1
+    with open_project(without_chemistry(model.text), net, may_save=True) as project:
+        solve_hydraulics(project, model, starts_s[-1] + 86_400, save=True)
+        project.closeH()
+        project.setqualtype(Epanet.EN_CHEM, "Contaminant", "mg/L", "")
+        project.openQ()
+        began = time.perf_counter()
+        for source, start_s in itertools.product(sources.tolist(), starts_s):
+            project.setnodevalue(source, Epanet.EN_SOURCETYPE, Epanet.EN_MASS)
+            project.initQ(Epanet.EN_NOSAVE)
+            for time_s in range(0, start_s + 86_400, project.gettimeparam(Epanet.EN_QUALSTEP)):
+                project.setnodevalue(source, Epanet.EN_SOURCEQUAL, 479_167 * (time_s >= start_s))
+                project.runQ()
+                project.stepQ()
+            project.setnodevalue(source, Epanet.EN_SOURCEQUAL, 0)
+        return (time.perf_counter() - began) / (len(sources) * len(starts_s))
+
+
 def compare_speed(folder: Path) -> bool:
     net, out = named("BWSN_Network_2"), folder / "speed.csv"
     run_command("events", "Net1", "--out", out)  # compiles
-    ends: list[float] = []
-    simulate_events(
-        net,
-        out=out,
-        sample=11,
-        engine="epanet",
-        progress=lambda _: ends.append(time.perf_counter()),
-    )
-    each_s = (ends[-1] - ends[3]) / (len(ends) - 4)  # ten sources, with no hydraulics among them
     runs = {
         "4,000": median_run("events", net, "--sample", 1000, "--out", out),
         "40,000": run_command("events", net, "--sample", 10_000, "--out", out),
@@ -48,6 +67,7 @@ def compare_speed(folder: Path) -> bool:
     for impact in ("volume", "mass", "length"):
         options = ("--sample", 1000, "--impact", impact, "--out", out)
         runs[f"4,000, {impact}"] = run_command("events", net, *options)
+    each_s = epanet_seconds_for_an_event(net)
     speed_ups = {name: each_s * run.result["events"] / run.seconds for name, run in runs.items()}
     rows = [
         (name, f"{run.result['detections']:,}", run, f"{speed_ups[name]:,.0f}")

@@ -86,7 +86,7 @@ def parse_table(
         if header.count(name) > 1:
             raise InputError(f"the column {name!r} appears twice", path, header_line)
     filled = [name for name in text_columns if name not in may_be_empty]
-    layout = _Layout(delimiter, header_line, header, places, filled)
+    layout = _Layout(delimiter, header_line, header, places, text_columns, filled)
     lines, columns = _read_plain(text, layout) or _read_any(text, layout, path)
     if not lines:
         raise InputError("there are no rows under the header", path, header_line)
@@ -101,6 +101,7 @@ class _Layout:
     header_line: int
     header: list[str]
     places: dict[str, int]
+    required: Sequence[str]
     filled: list[str]
 
 
@@ -115,6 +116,8 @@ def _read_any(text: str, layout: _Layout, path: Path) -> _Cells:
             continue
         if any(cells[len(header) :]):
             raise InputError(f"{len(cells)} cells under a header of {len(header)}", path, line)
+        if len(cells) == 1 < len(layout.required):
+            raise InputError(f"one cell under a header of {len(header)}", path, line)
         lines.append(line)
         for name, place in layout.places.items():
             cell = cells[place] if place < len(cells) else ""

@@ -30,6 +30,8 @@ class Sources:
             )
         )
         self._read = self._table(request.impacts, request.scenarios)
+        if self._read:
+            _check_detected(self._read, request.impacts)
         self._fresh_read = self._table(request.fresh, None)
         self.events = self._fresh_events = None
         if model and self._read is None:
@@ -51,6 +53,7 @@ class Sources:
         chosen_on = self._read or self._simulate(
             self.events, self._request.scenarios, lambda done: progress(share * done)
         )
+        _check_detected(chosen_on, self._request.net)
         fresh = self._fresh_read
         if self._fresh_events:
             fresh = self._simulate(self._fresh_events, None, lambda done: progress(0.5 + done / 2))
@@ -90,3 +93,8 @@ class Sources:
             given = getattr(self._request, option)
             if harm is not Harm.TIME and isinstance(given, str) and given.strip()[-1:].isalpha():
                 raise InputError(f"--{option} must be a plain number of {UNITS[harm]} here")
+
+
+def _check_detected(scenarios: Scenarios, source: File | None) -> None:
+    if not len(scenarios.impacts.event):
+        raise InputError("no site detects any event. Is the threshold too high?", source)

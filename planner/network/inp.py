@@ -9,11 +9,10 @@ import numpy as np
 from epanet_plus import EpanetAPI
 from epanet_plus import EpanetConstants as Epanet
 
-from planner.arrays import Floats
 from planner.errors import InputError
 from planner.network.flows import Flows
 from planner.network.model import LinkKind, Network
-from planner.network.toolkit import open_project
+from planner.network.toolkit import link_values, open_project
 
 # Below either of these a flow is the solver's rounding, or too slow to carry a droplet.
 STAGNANT_LPS = 1e-3
@@ -59,8 +58,8 @@ class EpanetModel:
         """Run the hydraulics up to a time, past the model's own duration if need be."""
         with open_project(self.text, self.path) as project:
             for _ in solve_steps(project, time_s, self.path):
-                flow_lps = _link_values(project, Epanet.EN_FLOW)
-                speed = _link_values(project, Epanet.EN_VELOCITY)
+                flow_lps = link_values(project, Epanet.EN_FLOW)
+                speed = link_values(project, Epanet.EN_VELOCITY)
             flow_lps *= flow_unit_lps(project)
             speed *= length_unit_m(project)
         is_pipe = self.network.link_kind == LinkKind.PIPE
@@ -80,7 +79,7 @@ def parse_inp(text: str, path: Path, sha256: str) -> EpanetModel:
             dtype=np.int64,
         )
         link_ends = np.array([project.getlinknodes(link) for link in links], dtype=np.int64) - 1
-        length_m = _link_values(project, Epanet.EN_LENGTH) * length_unit_m(project)
+        length_m = link_values(project, Epanet.EN_LENGTH) * length_unit_m(project)
         bends = [(link, n + 1) for link in links for n in range(project.getvertexcount(link))]
         network = Network(
             name=path.stem,
@@ -137,10 +136,6 @@ def _coordinates(project: EpanetAPI, node: int) -> list[float]:
         return list(project.getcoord(node))
     except RuntimeError:  # the model gives none
         return [np.nan, np.nan]
-
-
-def _link_values(project: EpanetAPI, quantity: int) -> Floats:
-    return np.array(project.getlinkvalues_numpy(quantity), dtype=np.float64)
 
 
 def flow_unit_lps(project: EpanetAPI) -> float:

@@ -6,8 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 from epanet_plus import EpanetAPI
 
+from planner.arrays import Floats
 from planner.errors import InputError
 
 _FIRST_ERROR_CODE = 100  # lower codes are warnings
@@ -57,6 +59,15 @@ def open_project(text: str, path: Path, *, may_save: bool = False) -> Iterator[E
                 project.closeH()
         finally:
             project.deleteproject()
+
+
+def node_values(project: EpanetAPI, quantity: int) -> Floats:
+    """The toolkit's NumPy getters are quicker, but never free the arrays that they return."""
+    return np.fromiter(project.getnodevalues(quantity), np.float64)
+
+
+def link_values(project: EpanetAPI, quantity: int) -> Floats:
+    return np.fromiter(project.getlinkvalues(quantity), np.float64)
 
 
 def _rejection(report: str, summary: str, text: str, path: Path) -> InputError:

@@ -9,6 +9,7 @@ from epanet_plus import EpanetConstants as Epanet
 
 from planner.arrays import Floats
 from planner.network.model import Network
+from planner.network.toolkit import node_values
 from planner.transport.events import Events, Harm, Outcome
 from planner.transport.hydraulics import SAMPLE_S, Hydraulics
 from planner.transport.routing import STAGNANT_LPS
@@ -55,7 +56,7 @@ def _samples(
         project.runQ()
         project.stepQ()
         if time_s >= start_s and (time_s + routing_s) % SAMPLE_S == 0:
-            yield project.getnodevalues_numpy(Epanet.EN_QUALITY)
+            yield node_values(project, Epanet.EN_QUALITY)
     project.setnodevalue(source + 1, Epanet.EN_SOURCEQUAL, 0)
 
 

@@ -11,6 +11,7 @@ from planner.arrays import Floats, Indices
 from planner.errors import InputError
 from planner.network.inp import EpanetModel, flow_unit_lps, length_unit_m, solve_steps
 from planner.network.model import Network, NodeKind
+from planner.network.toolkit import link_values, node_values
 
 SAMPLE_S = 300
 MAX_SIZE = 150_000_000  # routing steps times (nodes + 2 links)
@@ -56,8 +57,8 @@ def solve_hydraulics(
     starts_s, flows, demands = [], [], []
     for time_s in solve_steps(project, until_s, model.path, save=save):
         starts_s.append(time_s)
-        flows.append(project.getlinkvalues_numpy(Epanet.EN_FLOW).astype(np.float32))
-        demands.append(project.getnodevalues_numpy(Epanet.EN_DEMAND).astype(np.float32))
+        flows.append(link_values(project, Epanet.EN_FLOW).astype(np.float32))
+        demands.append(node_values(project, Epanet.EN_DEMAND).astype(np.float32))
         if len(starts_s) > most_steps:
             raise too_long
     step_end_s = np.union1d(np.arange(0, until_s + 1, routing_s), starts_s)[1:]
@@ -65,7 +66,7 @@ def solve_hydraulics(
         raise too_long
 
     to_lps, to_m = np.float32(flow_unit_lps(project)), length_unit_m(project)
-    diameter_m = project.getlinkvalues_numpy(Epanet.EN_DIAMETER) * (1e-3 if to_m == 1 else _INCH_M)
+    diameter_m = link_values(project, Epanet.EN_DIAMETER) * (1e-3 if to_m == 1 else _INCH_M)
     link_types = [project.getlinktype(link + 1) for link in range(len(network.link_ids))]
     holds_water = np.equal(link_types, Epanet.EN_PIPE)  # in EPANET, one with a check valve does not
     return Hydraulics(
@@ -75,12 +76,12 @@ def solve_hydraulics(
         flow_lps=np.array(flows) * to_lps,
         demand_lps=np.array(demands) * to_lps * (network.node_kind == NodeKind.JUNCTION),
         link_volume_l=holds_water * network.length_m * np.pi * diameter_m**2 / 4 * 1000,
-        tank_volume_l=project.getnodevalues_numpy(Epanet.EN_INITVOLUME) * to_m**3 * 1000,
-        tank_capacity_l=project.getnodevalues_numpy(Epanet.EN_MAXVOLUME) * to_m**3 * 1000,
+        tank_volume_l=node_values(project, Epanet.EN_INITVOLUME) * to_m**3 * 1000,
+        tank_capacity_l=node_values(project, Epanet.EN_MAXVOLUME) * to_m**3 * 1000,
     )
 
 
 def unmixed_tanks(project: EpanetAPI, network: Network) -> list[str]:
-    is_unmixed = project.getnodevalues_numpy(Epanet.EN_MIXMODEL) != Epanet.EN_MIX1
+    is_unmixed = node_values(project, Epanet.EN_MIXMODEL) != Epanet.EN_MIX1
     tanks = np.flatnonzero(is_unmixed & (network.node_kind == NodeKind.TANK))
     return [network.node_ids[tank] for tank in tanks]

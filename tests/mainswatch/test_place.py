@@ -190,6 +190,7 @@ def test_a_schedule_for_events_refuses_what_does_not_fit(net3, options, message)
         ({"count": 1, "impacts": None}, "give a model, or a table"),
         ({"count": 1, "net": "Net1"}, "the sensor 'v1' is no node of the model"),
         ({"count": 1, "net": "Net1", "impacts": None, "impact": "mass"}, "plain number of mg"),
+        ({"budget": 1, "net": "Net1", "impacts": None, "rate": 1}, "no site detects any event"),
         ({"move": 1}, "need --existing"),
         ({"existing": "v1,gone"}, "must move: gone. Use --move 1 or more"),
         ({"budget": -1}, "--budget must be 0 or more"),

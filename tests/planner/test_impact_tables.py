@@ -58,6 +58,7 @@ def test_a_teva_spot_file_under_any_name(tmp_path):
         ("t.csv", "Scenario,Sensor,Impact\ns,A,1\ns,B,", 3, "not empty"),
         ("t.csv", "Scenario,Sensor,Impact\ns,A,1\n,B,2", 3, "'scenario' cell is empty"),
         ("t.csv", "Scenario,Sensor,Impact\ns,A,1\ns,B,soon", 3, "plain number"),
+        ("t.csv", "Scenario,Sensor,Impact\ns,A,1\nA note", 3, "one cell under a header of 3"),
         ("t.csv", "Scenario,Impact\ns,1", 1, "no header"),
         ("t.impact", "9\n1 0\n1 2 0 0\n\n1 3 5\n", 5, "four numbers"),
         ("t.impact", "9\n1 0\n1 2 0 nan\n", 3, "from 0 to 1e15"),

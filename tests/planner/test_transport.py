@@ -4,6 +4,7 @@ import math
 from functools import cache
 
 import numpy as np
+import psutil
 import pytest
 
 from planner.errors import InputError
@@ -166,6 +167,14 @@ def test_an_event_owes_nothing_to_the_others_or_to_the_cores(monkeypatch):
         together.append(outcomes(net3, range(97), Engine.KERNEL, **options))
     assert together[0] == together[1]
     assert together[0][40:41] == outcomes(net3, [40], Engine.KERNEL, **options)
+
+
+def test_epanets_engine_keeps_no_memory_for_past_events():
+    net6, process = model("Net6"), psutil.Process()
+    events = Events(np.arange(14), (0,), 1000, 24 * HOUR, 24 * HOUR, 10, Harm.TIME)
+    with run_events(net6, events, Engine.EPANET, lambda done: None) as (_, found):
+        used = [process.memory_info().rss for _ in found]
+    assert used[-1] - used[1] < 30e6  # its samples come to 90 MB
 
 
 def test_a_run_past_the_limit_is_refused():
