@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
-from planner.arrays import Floats
-from planner.compiled import inlined, kernel
+from planner.arrays import Floats, Indices
+from planner.compiled import as_int, inlined, kernel
 from planner.network.model import Network, NodeKind
+from planner.transport.feeds import SHARE, Numbers, Shares, turn_inside_out
 from planner.transport.hydraulics import Hydraulics
 from planner.transport.ordering import Graph, Small, graph_of, sort_nodes
 
 STAGNANT_LPS = 0.005 * 3.785411784 / 60  # EPANET's 0.005 gpm
-_JUNCTION, _TANK = int(NodeKind.JUNCTION), int(NodeKind.TANK)
+_RESERVOIR, _TANK = int(NodeKind.RESERVOIR), int(NodeKind.TANK)
 _NONE = -1
 # One record, so that a parcel costs one cache miss. Its origin is the cell that released it, or
 # none for water that was there from the start.
@@ -32,9 +32,7 @@ class Routing(NamedTuple):
     because a source there taints only what flows out.
     """
 
-    starts: Small  # a cell feeds fed[starts[cell] : starts[cell + 1]]
-    fed: Small
-    shares: NDArray[np.float32]
+    feeds: Shares
     node_at: Small  # (period, place), or -1 for a tank's outlet
     outlet: Small  # (period, node): the place that feeds its links
     outflow_lps: NDArray[np.float32]  # (period, node), demand included
@@ -52,12 +50,16 @@ class _Water(NamedTuple):
     latest_cell: Small  # for each node
 
 
-class _Map(NamedTuple):
-    """The map as it is found, by the cell that is fed."""
+class _Period(NamedTuple):
+    """Its nodes and their links in flow order, so that each step reads straight through them."""
 
-    starts: Small
-    origins: Small
-    shares: NDArray[np.float32]
+    nodes: Numbers
+    kinds: Indices
+    demand_lps: NDArray[np.float32]
+    outflow_lps: Floats
+    ends: Numbers  # in `links`: of a node's inflows, then of its outflows
+    links: Numbers
+    flow_lps: NDArray[np.float32]
 
 
 def build_routing(
@@ -67,12 +69,12 @@ def build_routing(
     graph, is_tank = graph_of(network), network.node_kind == NodeKind.TANK
     places, periods = nodes + int(is_tank.sum()), len(hydraulics.flow_lps)
     # Only the pages that are used cost memory.
-    water, most_shares = _clean_water(hydraulics, links * (steps + 1)), steps * (2 * links + places)
-    found = _Map(
-        np.zeros(steps * places + 1, np.int32),
-        np.empty(most_shares, np.int32),
-        np.empty(most_shares, np.float32),
+    water, most_shares = (
+        _clean_water(hydraulics, links * (steps + 1)),
+        steps * (2 * links + places) + links,
     )
+    found = Shares(np.zeros(steps * places + 1, np.uint32), np.empty(most_shares, SHARE))
+    fed_counts = np.zeros(steps * places + 2, np.uint32)
     node_at = np.full((periods, places), _NONE, np.int32)
     outlet, outflow = np.zeros((periods, nodes), np.int32), np.zeros((periods, nodes), np.float32)
     order, waiting, ready = np.empty((3, nodes), np.int32)
@@ -86,16 +88,22 @@ def build_routing(
         # EPANET turns a link's parcels only if the flow reverses from one period to the next.
         _turn_round(water, np.flatnonzero(directions * before < 0))
         first, end = np.searchsorted(hydraulics.step_period, [period, period + 1])
-        state = (graph, network.node_kind, order, directions, flow, demand, outflow[period])
-        for step in range(first, end):
-            _route(water, found, step * places, float(step_s[step]), *state)
+        lined_up = _Period(
+            nodes=order.view(np.uint32),
+            kinds=network.node_kind[order],
+            demand_lps=demand[order],
+            outflow_lps=np.maximum(demand[order], 0, dtype=np.float64),
+            ends=np.empty(2 * nodes, np.uint32),
+            links=np.empty(2 * links, np.uint32),
+            flow_lps=np.empty(2 * links, np.float32),
+        )
+        _line_up(graph, directions, flow, lined_up)
+        outflow[period, order] = lined_up.outflow_lps
+        _route(water, lined_up, found, fed_counts, int(first) * places, step_s[first:end])
         before = directions
         progress(end / steps)
     del water
-    count, shape = found.starts[-1], (steps * places,) * 2
-    by_fed = sparse.csr_array((found.shares[:count], found.origins[:count], found.starts), shape)
-    by_origin = by_fed.tocsc()
-    return Routing(by_origin.indptr, by_origin.indices, by_origin.data, node_at, outlet, outflow)
+    return Routing(turn_inside_out(found, fed_counts), node_at, outlet, outflow)
 
 
 def _clean_water(hydraulics: Hydraulics, parcels: int) -> _Water:
@@ -116,64 +124,82 @@ def _clean_water(hydraulics: Hydraulics, parcels: int) -> _Water:
 
 
 @kernel
-def _route(
-    water: _Water,
-    found: _Map,
-    cell: int,
-    seconds: float,
-    graph: Graph,
-    kinds: NDArray[np.int64],
-    order: Small,
-    directions: NDArray[np.int8],
-    flow_lps: NDArray[np.float32],
-    demand_lps: NDArray[np.float32],
-    outflow_lps: NDArray[np.float32],
+def _line_up(
+    graph: Graph, directions: NDArray[np.int8], flow_lps: NDArray[np.float32], period: _Period
 ) -> None:
-    """One step, whose first cell is `cell`. A stagnant link trickles from its start to its end."""
-    for node in order:
-        first = count = found.starts[cell]
-        kind, inflow_l = kinds[node], max(0.0, -demand_lps[node]) * seconds
-        outflow_l = max(0.0, demand_lps[node]) * seconds
-        outlet = cell + (kind == _TANK)
-        for at in range(graph.starts[node], graph.starts[node + 1]):
-            link = graph.links[at]
-            volume_l = abs(flow_lps[link]) * seconds
-            if (directions[link] >= 0) == (graph.signs[at] > 0):
-                outflow_l += volume_l
-                _release(water, link, volume_l, outlet)
-            else:
-                drawn_l, count = _draw(water, link, volume_l, found, count)
-                inflow_l += drawn_l
-        outflow_lps[node] = outflow_l / seconds
+    """As in EPANET, a stagnant link trickles from its start to its end."""
+    count = 0
+    for place, node in enumerate(period.nodes):
+        for is_outflow in range(2):
+            for at in range(graph.starts[node], graph.starts[node + 1]):
+                link = graph.links[at]
+                leaves = (directions[link] >= 0) == (graph.signs[at] > 0)
+                if leaves == is_outflow and flow_lps[link]:
+                    period.links[count], period.flow_lps[count] = link, abs(flow_lps[link])
+                    period.outflow_lps[place] += is_outflow * abs(flow_lps[link])
+                    count += 1
+            period.ends[2 * place + is_outflow] = count
 
-        kept_l = water.tank_l[node] if kind == _TANK else 0.0
-        if kept_l + inflow_l == 0:  # with nothing to mix, the node stays as it was
-            kept_l = 1.0
-        if kept_l and water.latest_cell[node] != _NONE:
-            found.origins[count], found.shares[count] = water.latest_cell[node], kept_l
-            count += 1
-        if kind != _JUNCTION and kind != _TANK:  # a reservoir swallows what reaches it
-            count = first
-        for share in range(first, count):
-            found.shares[share] /= kept_l + inflow_l
-        found.starts[cell + 1], water.latest_cell[node] = count, cell
-        if kind == _TANK:
-            volume_l = max(0.0, water.tank_l[node] + inflow_l - outflow_l)
-            water.tank_l[node] = min(volume_l, water.capacity_l[node])
-            found.origins[count], found.shares[count], found.starts[outlet + 1] = cell, 1, count + 1
-        cell = outlet + 1
+
+@kernel
+def _route(
+    water: _Water, period: _Period, found: Shares, fed_counts: Numbers, cell: int, steps_s: Indices
+) -> None:
+    """A period's steps. `cell` is the first of them."""
+    count = as_int(found.starts[cell])
+    for seconds in steps_s:
+        at = 0
+        for place, node in enumerate(period.nodes):
+            first, kind = count, period.kinds[place]
+            inflow_l = max(0.0, -period.demand_lps[place]) * seconds
+            while at < period.ends[2 * place]:
+                wanted_l = period.flow_lps[at] * seconds
+                drawn_l, count = _draw(water, period.links[at], wanted_l, found, count)
+                inflow_l, at = inflow_l + drawn_l, at + 1
+            while at < period.ends[2 * place + 1]:
+                volume_l = period.flow_lps[at] * seconds
+                _release(water, period.links[at], volume_l, cell + (kind == _TANK))
+                at += 1
+
+            kept_l = water.tank_l[node] if kind == _TANK else 0.0
+            if kept_l + inflow_l == 0:  # with nothing to mix, the node stays as it was
+                kept_l = 1.0
+            if kept_l:
+                count = _note(found, count, water.latest_cell[node], kept_l)
+            if kind == _RESERVOIR:  # it swallows what reaches it
+                count = first
+            for share in range(first, count):
+                noted = found.shares[np.uint32(share)]
+                noted.share /= kept_l + inflow_l
+                fed_counts[np.uint32(noted.cell + 2)] += 1
+            water.latest_cell[node], found.starts[cell + 1], cell = cell, count, cell + 1
+            if kind == _TANK:
+                volume_l = water.tank_l[node] + inflow_l - period.outflow_lps[place] * seconds
+                water.tank_l[node] = min(max(0.0, volume_l), water.capacity_l[node])
+                count = _note(found, count, cell - 1, 1.0)
+                fed_counts[cell + 1] += 1
+                found.starts[cell + 1], cell = count, cell + 1
 
 
 @inlined
-def _draw(water: _Water, link: int, wanted_l: float, found: _Map, count: int) -> tuple[float, int]:
+def _note(found: Shares, count: int, origin: int, volume_l: float) -> int:
+    """Water with no origin is clean, and is not counted."""
+    noted = found.shares[np.uint32(count)]
+    noted.cell, noted.share = origin, volume_l
+    return count + (origin != _NONE)
+
+
+@inlined
+def _draw(
+    water: _Water, link: int, wanted_l: float, found: Shares, count: int
+) -> tuple[float, int]:
     """Take water from a link's downstream end, and note where each part came from."""
     left_l = wanted_l
     while left_l > 0 and water.first[link] != _NONE:
         number = water.first[link]
-        parcel = water.parcels[number]
+        parcel = water.parcels[np.uint32(number)]
         part_l = min(left_l, parcel.volume_l)
-        found.origins[count], found.shares[count] = parcel.origin, part_l
-        count += parcel.origin != _NONE
+        count = _note(found, count, parcel.origin, part_l)
         left_l -= part_l
         parcel.volume_l -= part_l
         if parcel.volume_l <= 0:
@@ -184,8 +210,6 @@ def _draw(water: _Water, link: int, wanted_l: float, found: _Map, count: int) ->
 
 @inlined
 def _release(water: _Water, link: int, volume_l: float, origin: int) -> None:
-    if volume_l == 0:
-        return
     number = water.spare[0]
     if number == _NONE:
         number = water.spare[1]

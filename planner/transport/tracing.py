@@ -53,7 +53,7 @@ def trace_events(
 ) -> Generator[Outcome, None, None]:
     """The outcomes in order, whatever the number of cores. `progress` follows the set-up."""
     routing, graph = build_routing(network, hydraulics, progress), graph_of(network)
-    threshold, cells = events.threshold_mg_per_l, len(routing.starts) - 1
+    threshold, cells = events.threshold_mg_per_l, len(routing.feeds.starts) - 1
     setting = _Setting(
         step_end_s=hydraulics.step_end_s,
         step_period=hydraulics.step_period,
@@ -114,7 +114,7 @@ def _trace(
 ) -> tuple[int, float]:
     """Returns the number of detections, and the impact at the horizon."""
     places, count, harm = routing.node_at.shape[1], 0, 0.0
-    end_cell = end_step * places
+    feeds, end_cell = routing.feeds, end_step * places
     for step in range(first_step, injection_end):
         period = setting.step_period[step]
         outflow_lps = routing.outflow_lps[period, source]
@@ -124,25 +124,27 @@ def _trace(
 
     for step in range(first_step, end_step):
         period, is_sample = setting.step_period[step], setting.step_end_s[step] % SAMPLE_S == 0
-        first_cell, earlier = step * places, count
-        for word in range(first_cell >> 6, (first_cell + places + 63) >> 6):
+        first_cell, earlier, node_at = step * places, count, routing.node_at[period]
+        for number in range(first_cell >> 6, (first_cell + places + 63) >> 6):
+            word = np.uint32(number)
             while scratch.is_tainted[word]:
                 bits = scratch.is_tainted[word]
-                cell = 64 * word + as_int(trailing_zeros(bits))
+                cell = 64 * number + as_int(trailing_zeros(bits))
                 if cell >= first_cell + places:
                     break
-                level = scratch.concentration[cell]
-                scratch.is_tainted[word], scratch.concentration[cell] = bits & (bits - _ONE), 0
+                at, level = np.uint32(cell), scratch.concentration[np.uint32(cell)]
+                scratch.is_tainted[word], scratch.concentration[at] = bits & (bits - _ONE), 0
                 if level < setting.negligible:
                     continue
-                for at in range(routing.starts[cell], routing.starts[cell + 1]):
-                    if routing.fed[at] < end_cell:
-                        _taint(scratch, routing.fed[at], level * routing.shares[at])
-                node = routing.node_at[period, cell - first_cell]
+                for share in range(feeds.starts[at], feeds.starts[np.uint32(at + 1)]):
+                    fed = feeds.shares[np.uint32(share)]
+                    if fed.cell < end_cell:
+                        _taint(scratch, fed.cell, level * fed.share)
+                node = node_at[np.uint32(cell - first_cell)]
                 if is_sample and node >= 0:
                     if setting.harm:
                         harm += _harm_at(graph, setting, scratch, period, node, level)
-                    if level > setting.threshold and not scratch.is_detected[node]:
+                    if not scratch.is_detected[np.uint32(node)] and level > setting.threshold:
                         scratch.is_detected[node], scratch.nodes[count] = True, node
                         count += 1
         if not setting.harm:
