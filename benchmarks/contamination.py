@@ -5,6 +5,7 @@ Exits 1 if a target is missed.
 
 import itertools
 import logging
+import statistics
 import sys
 import tempfile
 import time
@@ -13,7 +14,7 @@ from pathlib import Path
 import numpy as np
 from epanet_plus import EpanetConstants as Epanet
 
-from benchmarks.common import median_run, named, print_table, run_command
+from benchmarks.common import named, print_table, run_command
 from mainswatch import place_sensors, schedule_sensors, simulate_events
 from planner.events.tables import read_impacts
 from planner.network.inp import EpanetModel
@@ -35,8 +36,19 @@ def detections(table: Path) -> dict[tuple[str, str], float]:
     }
 
 
-def epanet_seconds_for_an_event(net: Path) -> float:
-    """Its quality solver alone, on saved hydraulics, with no result read. Ten sources."""
+def epanet_seconds(net: Path, out: Path) -> float:
+    """For an event, with its concentrations read at each sample. Ten sources are timed."""
+    ends: list[float] = []
+
+    def note_the_time(_: float) -> None:
+        ends.append(time.perf_counter())
+
+    simulate_events(net, out=out, sample=11, engine="epanet", progress=note_the_time)
+    return (ends[-1] - ends[3]) / (len(ends) - 4)
+
+
+def bare_epanet_seconds(net: Path) -> float:
+    """The same with no result read, which no way of using EPANET can beat."""
     model, starts_s = read_model(net), range(0, 86_400, 21_600)
     assert isinstance(model, EpanetModel)
     sources = np.random.default_rng(0).choice(len(model.network.node_ids), 10) + 1
@@ -60,23 +72,33 @@ def epanet_seconds_for_an_event(net: Path) -> float:
 def compare_speed(folder: Path) -> bool:
     net, out = named("BWSN_Network_2"), folder / "speed.csv"
     run_command("events", "Net1", "--out", out)  # compiles
-    runs = {
-        "4,000": median_run("events", net, "--sample", 1000, "--out", out),
-        "40,000": run_command("events", net, "--sample", 10_000, "--out", out),
-    }
+    usual = ("events", net, "--out", out, "--sample")
+    # In turns, so that a slow spell of the machine falls on all three.
+    ours, read_s, bare_s = zip(
+        *(
+            (run_command(*usual, 1000), epanet_seconds(net, out), bare_epanet_seconds(net))
+            for _ in range(3)
+        ),
+        strict=True,
+    )
+    runs = {"4,000": sorted(ours, key=lambda run: run.seconds)[1]}
+    runs["40,000"] = run_command(*usual, 10_000)
     for impact in ("volume", "mass", "length"):
-        options = ("--sample", 1000, "--impact", impact, "--out", out)
-        runs[f"4,000, {impact}"] = run_command("events", net, *options)
-    each_s = epanet_seconds_for_an_event(net)
-    speed_ups = {name: each_s * run.result["events"] / run.seconds for name, run in runs.items()}
+        runs[f"4,000, {impact}"] = run_command(*usual, 1000, "--impact", impact)
+    peers_s = (statistics.median(read_s), statistics.median(bare_s))
+    speed_ups = {
+        name: [each_s * run.result["events"] / run.seconds for each_s in peers_s]
+        for name, run in runs.items()
+    }
     rows = [
-        (name, f"{run.result['detections']:,}", run, f"{speed_ups[name]:,.0f}")
+        (name, f"{run.result['detections']:,}", run, *(f"{x:,.0f}" for x in speed_ups[name]))
         for name, run in runs.items()
     ]
-    title = f"Speed. EPANET takes {each_s:.2f} s an event"
-    print_table(title, "Events | Detections | Whole command | Times faster than EPANET", rows)
+    title = "Speed. EPANET takes {:.2f} s an event, or {:.2f} s bare".format(*peers_s)
+    header = "Events | Detections | Whole command | Times faster than EPANET | Than it bare"
+    print_table(title, header, rows)
     return (
-        speed_ups["4,000"] >= LEAST_SPEED_UP
+        speed_ups["4,000"][0] >= LEAST_SPEED_UP
         and runs["40,000"].seconds <= 10 * runs["4,000"].seconds
         and all(run.peak_mb <= MOST_MB for run in runs.values())
     )

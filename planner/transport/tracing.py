@@ -19,7 +19,7 @@ from planner.transport.routing import STAGNANT_LPS, Routing, build_routing
 
 _NEGLIGIBLE = 1e-5  # of the threshold. Mixing never raises a concentration.
 _NEGLIGIBLE_FOR_MASS = 1e-20  # mg/L
-_EVENTS_IN_A_TASK = 16
+_EVENTS_IN_A_TASK = 32
 _SCRATCH_BYTES = 800_000_000  # for all threads
 _VOLUME, _MASS = int(Harm.VOLUME), int(Harm.MASS)
 _ONE = np.uint64(1)
