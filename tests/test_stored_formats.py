@@ -11,6 +11,7 @@ from gateway.intake import Intake
 from gateway.localise import localise
 from gateway.store import Store
 from hil.guest.virtual_board import VirtualBoard
+from mainswatch import place_sensors
 from node_runtime.codec import frames, table
 from node_runtime.codec.bodies import PLACE_MARK, decode_synopsis
 from node_runtime.codec.signing import verify
@@ -38,6 +39,13 @@ def test_a_plan_that_schedule_made(v1):
     step = plan.steps["schedule"]
     assert (step.options["lifetime"], step.options["capacity_mah"], step.seed) == ("10y", 7700, 0)
     assert set(plan.bursts.event_ids) - plan.bursts.seen_from("22") == {"10"}
+
+
+def test_a_plan_that_place_made_and_its_table_of_events(v1):
+    plan = PlanFolder(v1 / "placed-plan").load()
+    assert (len(plan.devices), plan.devices[0].awake_slots, plan.timing) == (2, (), None)
+    again = place_sensors(impacts=v1 / "events.csv", count=2)
+    assert (again.score.events, again.value) == (22, pytest.approx(plan.steps["placement"].value))
 
 
 def test_board_profile(v1):
