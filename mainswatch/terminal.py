@@ -9,6 +9,7 @@ import textwrap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import is_dataclass
+from time import monotonic
 from typing import TypeVar
 
 from rich.cells import cell_len, set_cell_size
@@ -17,6 +18,7 @@ from rich.text import Text
 
 _CONTROL_CODES = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _WIDEST = 100
+_PROGRESS_EVERY_S = 10
 
 Result = TypeVar("Result")
 
@@ -57,15 +59,29 @@ def with_progress(
 
 @contextmanager
 def _progress_bar(label: str) -> Iterator[Callable[[float], None]]:
-    """A function of the share done. The bar shows only on a terminal, and leaves no trace."""
+    """A function of the share done. On a terminal it is a bar that leaves no trace."""
     from rich.progress import Progress
 
     console = Console(stderr=True)
-    with Progress(
-        console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
-    ) as bar:
+    if not console.is_terminal:
+        yield _progress_lines(label)
+        return
+    with Progress(console=console, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(f"{label} (the first run also compiles)", total=None)
         yield lambda done: bar.update(task, description=label, total=1, completed=done)
+
+
+def _progress_lines(label: str) -> Callable[[float], None]:
+    """For a log: a line now and then, and none for a short run."""
+    due = monotonic() + _PROGRESS_EVERY_S
+
+    def report(done: float) -> None:
+        nonlocal due
+        if monotonic() >= due:
+            due = monotonic() + _PROGRESS_EVERY_S
+            show(f"{label}: {done:.0%}", stderr=True)
+
+    return report
 
 
 def print_json(command: Callable[[], Result]) -> Result:

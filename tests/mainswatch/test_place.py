@@ -32,12 +32,8 @@ def test_table_1_of_the_paper():
     options = ["--count", 2, "--objective", "covered", "--within", "10min", "--json"]
     run = mainswatch("place", "--impacts", TABLE_1, *options)
     result = json.loads(run.stdout)
-    assert (result["sensors"], result["value"], result["bound"], run.stderr) == (
-        ["v2", "v6"],
-        4,
-        4,
-        "",
-    )
+    assert (result["sensors"], result["value"], result["bound"]) == (["v2", "v6"], 4, 4)
+    assert "warning" not in run.stderr
 
 
 @pytest.mark.parametrize(("objective", "best"), [("mean", 8655.8064), ("worst", 28_290)])
