@@ -95,7 +95,7 @@ def compare_speed(folder: Path) -> bool:
         for name, run in runs.items()
     ]
     title = "Speed. EPANET takes {:.2f} s an event, or {:.2f} s bare".format(*peers_s)
-    header = "Events | Detections | Whole command | Times faster than EPANET | Than it bare"
+    header = "Events | Detections | Whole command | Times faster than EPANET | Than bare EPANET"
     print_table(title, header, rows)
     return (
         speed_ups["4,000"][0] >= LEAST_SPEED_UP

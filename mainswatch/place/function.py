@@ -1,9 +1,10 @@
 """`place` as a Python function."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import fields, replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from mainswatch.events.request import EventOptions
 from mainswatch.place.job import run_placement
@@ -58,7 +59,10 @@ def place_sensors(
     >>> len(result.sensors), result.gap
     (5, 0.0)
     """
-    given = dict(locals())
+    # Fresh events go through the sources and starts again, which would find an iterator spent.
+    given: dict[str, Any] = {
+        name: [*each] if isinstance(each, Iterator) else each for name, each in locals().items()
+    }
     given["events"] = EventOptions(**{each.name: given[each.name] for each in fields(EventOptions)})
     request = Request(**{each.name: given[each.name] for each in fields(Request)})
     report = progress or (lambda done: None)

@@ -18,17 +18,13 @@ _log = logging.getLogger(__name__)
 
 
 class Sources:
-    """Making one reads the tables. Simulating waits until all other input has been checked."""
+    """Making one reads the impact tables. Simulating waits until the sites have been checked."""
 
     def __init__(self, request: Request, model: Model | None) -> None:
         self._request, self._model = request, model
-        self._credit, self._undetected = (
-            None if given is None else parse_impact(given, option)
-            for given, option in (
-                (request.within, "--within"),
-                (request.undetected, "--undetected"),
-            )
-        )
+        within, undetected = request.within, request.undetected
+        self._credit = math.inf if within is None else parse_impact(within, "--within")
+        self._undetected = None if undetected is None else parse_impact(undetected, "--undetected")
         self._read = self._table(request.impacts, request.scenarios)
         if self._read:
             _check_detected(self._read, request.impacts)
@@ -65,7 +61,7 @@ class Sources:
                 len(same),
                 min(same),
             )
-        credit, tail = math.inf if self._credit is None else self._credit, self._request.tail
+        credit, tail = self._credit, self._request.tail
         fresh = replace(fresh, credit=credit, tail=tail) if fresh else None
         return replace(chosen_on, credit=credit, tail=tail), fresh
 

@@ -69,10 +69,8 @@ def build_routing(
     graph, is_tank = graph_of(network), network.node_kind == NodeKind.TANK
     places, periods = nodes + int(is_tank.sum()), len(hydraulics.flow_lps)
     # Only the pages that are used cost memory.
-    water, most_shares = (
-        _clean_water(hydraulics, links * (steps + 1)),
-        steps * (2 * links + places) + links,
-    )
+    water = _clean_water(hydraulics, links * (steps + 1))
+    most_shares = steps * (2 * links + places) + links
     found = Shares(np.zeros(steps * places + 1, np.uint32), np.empty(most_shares, SHARE))
     fed_counts = np.zeros(steps * places + 2, np.uint32)
     node_at = np.full((periods, places), _NONE, np.int32)

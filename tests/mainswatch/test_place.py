@@ -55,6 +55,11 @@ def test_a_model_gives_what_its_table_does(net3):
     assert scored.score == direct.fresh != direct.score
 
 
+def test_fresh_events_can_have_sources_from_an_iterator():
+    result = place_sensors("Net1", count=1, sources=iter(["10", "11"]), fresh_starts="1h")
+    assert (result.score.events, result.fresh.events) == (8, 2)
+
+
 def test_costs_a_budget_and_fixed_and_forbidden_sites(tmp_path):
     costs = {f"v{n}": 1 for n in range(1, 9)} | {"v2": 5, "v6": 2.5}
     (file := tmp_path / "c.csv").write_text(
