@@ -76,7 +76,7 @@ app.command(epilog=schedule.EXAMPLES)(schedule.schedule)
 
 def main() -> None:
     show_warnings()
-    # Numba and SciPy make so many objects that the collector would add a third to a short run.
+    # Numba and SciPy make so many objects that the collector would slow the start and the exit.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     # Unwind as for Ctrl-C, so that child processes and scratch files go too.

@@ -7,6 +7,7 @@ import numpy as np
 from mainswatch.place.request import Request
 from mainswatch.place.result import MovePoint, PlacementResult, PlacementScore
 from mainswatch.place.sites import Sites
+from mainswatch.proofs import gap
 from planner.placement.problem import Found, Objective, Scenarios
 from planner.placement.solve import place
 from planner.placement.strategies import Strategy
@@ -36,7 +37,7 @@ def run_placement(
         strategy=request.strategy,
         value=last.value,
         bound=last.bound,
-        gap=abs(last.value - last.bound) / (max(last.value, last.bound) or 1),
+        gap=gap(last.value, last.bound),
         sensors=sensors,
         cost=float(sites.rules.costs[found.chosen].sum()),
         unit=unit,

@@ -3,11 +3,10 @@
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from mainswatch.place.request import Request
 from mainswatch.place.result import PlacementResult
-from planner.plan import Plan, Role, Step
+from mainswatch.proofs import step_of
+from planner.plan import Plan, Role
 from planner.transport.events import Events
 
 _PLAIN_OPTIONS = (
@@ -28,9 +27,7 @@ def with_placement(
         options |= {name: getattr(events, name) for name in _EVENT_FIGURES}
         options |= {"impact": events.harm.name.lower(), "sources": len(events.sources)}
         options["starts_s"] = ",".join(map(str, events.starts_s))
-    # A caller's numbers may be NumPy's, which JSON cannot hold.
-    given = {name: np.asarray(value).item() for name, value in options.items() if value is not None}
-    steps = {**plan.steps, "placement": Step(given, result.value, result.bound, int(request.seed))}
+    steps = {**plan.steps, "placement": step_of(options, result.value, result.bound, request.seed)}
     if set(slots) != set(result.sensors):
         steps.pop("schedule", None)  # its proof was for other sensors
     placed = plan.with_sensors({node: slots.get(node, ()) for node in result.sensors})

@@ -7,13 +7,13 @@ import numpy as np
 from mainswatch.schedule.request import LIFE, Request
 from mainswatch.schedule.result import Measured
 from mainswatch.schedule.targets import find_targets
-from planner.arrays import Indices
+from planner.arrays import Indices, Mask
 from planner.events.impacts import Impacts
 from planner.network.model import Network
 from planner.scheduling.effort import Effort
 from planner.scheduling.life import longest_life
-from planner.scheduling.measures import measure
-from planner.scheduling.problem import make_problem
+from planner.scheduling.measures import measure, measure_one
+from planner.scheduling.problem import Objective, make_problem
 from planner.scheduling.solve import Solution, Solver, solve
 
 
@@ -50,9 +50,12 @@ class ByRange:
             problem, solver, disjoint=request.disjoint, seed=seed, effort=effort, noise=noise
         )
 
-    def measure(self, solution: Solution, *, in_full: bool) -> Measured:
-        problem = replace(self._problem, slots=solution.awake.shape[1])
-        measures, is_used = measure(problem, solution.awake), np.asarray(solution.awake.any(axis=1))
+    def delay(self, awake: Mask) -> float:
+        return measure_one(self._problem, Objective.DELAY, awake)
+
+    def measure(self, awake: Mask) -> Measured:
+        problem = replace(self._problem, slots=awake.shape[1])
+        measures, is_used = measure(problem, awake), np.asarray(awake.any(axis=1))
         return Measured(
             **vars(measures),
             unseen_pipes=self._targets.unseen("pipe", is_used),

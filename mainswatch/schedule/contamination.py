@@ -58,19 +58,28 @@ class ByArrival:
         found = solve_for_arrivals(self._arrivals, budgets, solver, seed=seed, effort=effort)
         return Solution(found.awake, found.value * self._slot_min, found.bound * self._slot_min)
 
-    def measure(self, solution: Solution, *, in_full: bool) -> Measured:
-        arrivals, awake = self._arrivals, solution.awake
-        is_reached = np.isin(np.arange(len(arrivals.weights)), arrivals.event)
-        waits, weights = waits_for(arrivals, awake)[is_reached], arrivals.weights[is_reached]
+    def delay(self, awake: Mask) -> float:
+        return self._delays(awake)[0]
+
+    def measure(self, awake: Mask) -> Measured:
         rival = None
-        if self._by_range and in_full:
+        if self._by_range:
             rival = self._by_range.solve(awake.sum(axis=1), Effort(self._request.steps)).awake
+        delay, worst_delay = self._delays(awake)
         return Measured(
-            delay=float(np.average(waits.mean(axis=1), weights=weights)) if len(waits) else 0.0,
-            worst_delay=int(waits.max(initial=0)),
-            detection=self._times(arrivals, awake, rival),
+            delay=delay,
+            worst_delay=worst_delay,
+            detection=self._times(self._arrivals, awake, rival),
             fresh_detection=self._times(self._fresh, awake, rival) if self._fresh else None,
         )
+
+    def _delays(self, awake: Mask) -> tuple[float, int]:
+        """The mean and the worst that sleep adds, over the events that reach a sensor in time."""
+        arrivals = self._arrivals
+        is_reached = np.isin(np.arange(len(arrivals.weights)), arrivals.event)
+        waits, weights = waits_for(arrivals, awake)[is_reached], arrivals.weights[is_reached]
+        mean = float(np.average(waits.mean(axis=1), weights=weights)) if len(waits) else 0.0
+        return mean, int(waits.max(initial=0))
 
     def _times(self, arrivals: Arrivals, awake: Mask, rival: Mask | None) -> DetectionTimes:
         def minutes(awake: Mask) -> float:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mainswatch.proofs import gap
 from mainswatch.schedule.bursts import ByRange
 from mainswatch.schedule.contamination import ByArrival
 from mainswatch.schedule.cycle import settle_cycle
@@ -71,7 +72,7 @@ class Job:
             CurvePoint(
                 awake=awake,
                 life_years=life_years(board, awake=awake, slots=slots, slot_s=slot_s),
-                delay_min=self.watching.measure(solution, in_full=False).delay * slot_s / 60,
+                delay_min=self.watching.delay(solution.awake) * slot_s / 60,
                 value=solution.value,
                 bound=solution.bound,
             )
@@ -80,7 +81,7 @@ class Job:
 
     def _result(self, solution: Solution) -> ScheduleResult:
         slots, slot_s, board = solution.awake.shape[1], self.cycle.timing.slot_s, self.cycle.board
-        measures = self.watching.measure(solution, in_full=True)
+        measures = self.watching.measure(solution.awake)
         schedule = solution.slots_by_sensor(self._site_ids)
         value, bound = solution.value, solution.bound
         return ScheduleResult(
@@ -89,7 +90,7 @@ class Job:
             solver=self.request.solver,
             value=value,
             bound=bound,
-            gap=abs(value - bound) / max(value, bound) if value != bound else 0.0,
+            gap=gap(value, bound),
             slots=slots,
             slot_s=slot_s,
             awake=self.cycle.awake,

@@ -4,14 +4,13 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-import numpy as np
-
+from mainswatch.proofs import step_of
 from mainswatch.schedule.cycle import Cycle
 from mainswatch.schedule.request import Request
 from mainswatch.schedule.result import ScheduleResult
 from planner.battery.profile import FIGURES
 from planner.events.impacts import Impacts
-from planner.plan import Plan, Role, Step
+from planner.plan import Plan, Role
 
 _PLAIN_OPTIONS = (
     *("range_hops", "range_m", "objective", "once", "disjoint", "targets", "count", "lifetime"),
@@ -25,7 +24,7 @@ def with_schedule(
     """Beacons, receivers and droplets stay as they are."""
     steps = {
         **plan.steps,
-        "schedule": Step(_options(request, cycle), result.value, result.bound, int(request.seed)),
+        "schedule": step_of(_options(request, cycle), result.value, result.bound, request.seed),
     }
     placement = steps.get("placement")
     same_sites = {device.node for device in plan.with_role(Role.SENSOR)} == set(result.schedule)
@@ -36,13 +35,13 @@ def with_schedule(
     return replace(plan.with_sensors(result.schedule), bursts=bursts, timing=timing, steps=steps)
 
 
-def _options(request: Request, cycle: Cycle) -> dict[str, str | float]:
-    options = {"awake": cycle.awake} | {name: getattr(request, name) for name in _PLAIN_OPTIONS}
+def _options(request: Request, cycle: Cycle) -> dict[str, object]:
+    options: dict[str, object] = {"awake": cycle.awake}
+    options |= {name: getattr(request, name) for name in _PLAIN_OPTIONS}
     for name in ("weights", "budgets", "impacts"):
         if (source := getattr(request, name)) is not None:
             options[name] = Path(source).name if isinstance(source, str | PathLike) else "given"
     if cycle.board:
         options["board"] = cycle.board.name
         options |= {figure: getattr(cycle.board, figure) for figure in FIGURES}
-    # A caller's numbers may be NumPy's, which JSON cannot hold.
-    return {name: np.asarray(value).item() for name, value in options.items() if value is not None}
+    return options

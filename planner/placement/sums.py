@@ -80,10 +80,8 @@ class _Search:
 
     def tighten(self, rounds: int) -> Relaxed:
         """Lower the bound by subgradient steps of Polyak's length, and return its best state."""
-        relaxation, tolls = (
-            Relaxation(self._savings, self._rules),
-            saved_by(self._savings, self.chosen),
-        )
+        relaxation = Relaxation(self._savings, self._rules)
+        tolls = saved_by(self._savings, self.chosen)
         best = relaxed = relaxation.at(tolls)
         direction, step, stalled = np.zeros(len(tolls)), 1.0, 0
         for done in range(1, rounds + 1):

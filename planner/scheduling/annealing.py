@@ -23,7 +23,6 @@ from planner.scheduling.watch import Classes, load, new_watch
 _HOT, _COLD, _FROZEN = 0.08, 0.012, 1e-6
 _COLD_AT = 0.9
 
-_ROUNDS = 200
 _CHAINS = 4
 _CELLS_IN_ALL_CHAINS = 20_000_000
 _LAYOUTS = 4  # each cuts the network elsewhere, so every pair of neighbours gets to trade
@@ -62,9 +61,8 @@ def anneal(
     ladder = np.log([frozen] * 3 if start.any() else [hot, cold, frozen])
 
     awake_slots = int(problem.budgets[sensors if problem.count else movable].sum())
-    pace = effort.start(_default_steps(problem))
-    # However many steps are asked for, a round stays short enough for Ctrl-C and a time limit.
-    round_steps = math.ceil(min(pace.steps, _default_steps(problem) * effort.share) / _ROUNDS)
+    default = _default_steps(problem)
+    pace, round_steps = effort.start(default), math.ceil(effort.round_steps(default))
     done, rounds = 0.0, 0
     with ThreadPoolExecutor(usable_cores()) as pool:
         while done < 1 and not any(chain.has_reached(goal) for chain in chains):

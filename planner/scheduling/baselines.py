@@ -21,8 +21,12 @@ _EPSILON, _LABELLING_STEPS = 0.015, 20_000
 _WORK_AT_ONCE = 1_000_000  # between looks at the clock and at Ctrl-C
 
 
+def random_slots(budgets: Indices, slots: int, chance: np.random.Generator) -> Mask:
+    return chance.permuted(np.arange(slots) < budgets[:, None], axis=1)
+
+
 def at_random(problem: Problem, chance: np.random.Generator) -> Mask:
-    awake = chance.permuted(np.arange(problem.slots) < problem.budgets[:, None], axis=1)
+    awake = random_slots(problem.budgets, problem.slots, chance)
     if problem.count:
         awake[chance.permutation(problem.sensors)[problem.count :]] = False
     return awake

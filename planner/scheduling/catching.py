@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from planner.arrays import Floats, Indices, Mask
 from planner.compiled import Words, below, inlined, kernel, new_stream, uniform, usable_cores
 from planner.scheduling.arrivals import Arrivals, least_waits, waits_for
+from planner.scheduling.baselines import random_slots
 from planner.scheduling.effort import Effort
 from planner.scheduling.measures import reaches
 from planner.scheduling.solve import Solution, Solver
 
 _CHAINS = 4
-_ROUNDS = 200
 _TRIES = 6  # patterns for one sensor at once, its present one first
 _LADDER = ((0, 0.9, 1), np.log([0.15, 0.003, 1e-6]))  # as shares of what a random change costs
 _STEPS_FOR_A_SLOT = 6_000
@@ -52,7 +52,7 @@ def solve_for_arrivals(
     """`best` or `random`. The value is the mean number of slots until an event is caught."""
     chance, bound = np.random.default_rng(seed), arrivals.mean(least_waits(arrivals, budgets))
     if solver is Solver.RANDOM:
-        schedules = [chance.permuted(np.arange(arrivals.slots) < budgets[:, None], axis=1)]
+        schedules = [random_slots(budgets, arrivals.slots, chance)]
     else:
         schedules = _anneal(arrivals, budgets, effort, chance)
     values = [arrivals.mean(waits_for(arrivals, awake).mean(axis=1)) for awake in schedules]
@@ -75,7 +75,7 @@ def _anneal(
     step_work = (slots + 24) * (_TRIES * 4 + (sizes * (sizes + _TRIES)).sum() / len(sensors))
     default = min(_STEPS_FOR_A_SLOT * budgets[sensors].sum(), _MOST_WORK / step_work)
     pace = effort.start(default)
-    steps = math.ceil(min(pace.steps, default * effort.share) / _ROUNDS / _CHAINS)
+    steps = math.ceil(effort.round_steps(default) / _CHAINS)
     scale = max(_search(events, chains[0], sensors, 50, 0.0), 1e-300)
     done = 0.0
     with ThreadPoolExecutor(usable_cores()) as pool:
@@ -111,10 +111,8 @@ def _merged(arrivals: Arrivals, sensors: int) -> _Events:
 
 
 def _evenly_spaced(budgets: Indices, slots: int, chance: np.random.Generator) -> _Chain:
-    awake, waits = (
-        np.zeros((len(budgets), slots), bool),
-        np.zeros((len(budgets), 2 * slots), np.int32),
-    )
+    awake = np.zeros((len(budgets), slots), bool)
+    waits = np.zeros((len(budgets), 2 * slots), np.int32)
     for sensor, budget in enumerate(budgets.tolist()):
         awake[sensor, (np.arange(budget) * slots // budget + chance.integers(slots)) % slots] = True
         _count_waits(awake[sensor], waits[sensor])

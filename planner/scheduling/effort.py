@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from time import monotonic
 
+_ROUNDS = 200
+
 
 @dataclass(frozen=True)
 class Effort:
@@ -24,8 +26,14 @@ class Effort:
         )
 
     def start(self, default_steps: float) -> "Pace":
-        steps = max(1, round((self.steps or default_steps) * self.share))
-        return Pace(steps, self.time_limit_s, self.report)
+        return Pace(self._total(default_steps), self.time_limit_s, self.report)
+
+    def round_steps(self, default_steps: float) -> float:
+        """However many steps are asked for, a round stays short enough for Ctrl-C and a limit."""
+        return min(self._total(default_steps), default_steps * self.share) / _ROUNDS
+
+    def _total(self, default_steps: float) -> int:
+        return max(1, round((self.steps or default_steps) * self.share))
 
 
 class Pace:

@@ -22,17 +22,18 @@ class Measures:
 
 
 def measure(problem: Problem, awake: Mask) -> Measures:
-    def value(objective: Objective) -> float:
-        return value_of(problem, objective, cost_of(problem, objective, awake), awake)
-
+    longest_gap = max(int(_gaps(rows)[1].max(initial=1)) for rows in _watched(problem, awake))
     return Measures(
-        delay=value(Objective.DELAY),
-        delay_once=value(Objective.DELAY_ONCE),
-        worst_delay=max(int(_gaps(rows)[1].max(initial=1)) for rows in _watched(problem, awake))
-        - 1,
-        coverage=value(Objective.COVERAGE),
-        isolation=value(Objective.ISOLATION),
+        delay=measure_one(problem, Objective.DELAY, awake),
+        delay_once=measure_one(problem, Objective.DELAY_ONCE, awake),
+        worst_delay=longest_gap - 1,
+        coverage=measure_one(problem, Objective.COVERAGE, awake),
+        isolation=measure_one(problem, Objective.ISOLATION, awake),
     )
+
+
+def measure_one(problem: Problem, objective: Objective, awake: Mask) -> float:
+    return value_of(problem, objective, cost_of(problem, objective, awake), awake)
 
 
 def cost_of(problem: Problem, objective: Objective, awake: Mask) -> float:
