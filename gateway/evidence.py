@@ -1,71 +1,82 @@
 """What the stored records say about the network, each read against the plan it was made under."""
 
 import logging
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from datetime import UTC, datetime
 from functools import cache, partial
+from typing import NamedTuple
 
+from gateway.inference.reports import Alarm, Evidence, Leg, Silence, latest_of_each_sensor
+from gateway.inference.ways import Chart, Stretch
 from gateway.store import Store, StoredRecord
-from node_runtime.codec.bodies import EVENT_MARK, decode_heartbeat, decode_synopsis
+from node_runtime.codec.bodies import (
+    EVENT_MARK,
+    decode_detection,
+    decode_heartbeat,
+    decode_synopsis,
+)
 from node_runtime.codec.frames import CLOCK_UNSET, DETECTION, HEARTBEAT, SYNOPSIS
-from planner.plan import InputError, Plan, PlanFolder, Role
+from planner.plan import Impacts, InputError, Plan, PlanFolder, Role
 
 _log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Alarm:
-    """A sensor saw a burst in one of these pipes."""
-
+class _Report(NamedTuple):
+    stored: StoredRecord
+    plan: Plan
     node: str
-    pipes: frozenset[str]
-    known_s: int  # by the gateway's own clock, so the burst surely came before
 
+    def name(self, said: str, time_s: int) -> str:
+        record, when = self.stored.record, datetime.fromtimestamp(time_s, UTC)
+        return f"device {record.device}, record {record.sequence}: {said} at {when:%F %T} UTC"
 
-@dataclass(frozen=True)
-class Silence:
-    """A sensor was awake and working, and none of these pipes had burst."""
-
-    pipes: frozenset[str]
-    at_least_s: int  # the earliest that its last normal reading can have been
-
-
-@dataclass(frozen=True)
-class Leg:
-    """A droplet went from one beacon to the next."""
-
-    pipes: frozenset[str]  # that it may have passed
-    certain: frozenset[str]  # that it must have passed
-    event: bool
-    at_least_s: int  # the earliest that it can have set out
-    known_s: int
-
-
-@dataclass(frozen=True)
-class Evidence:
-    alarms: tuple[Alarm, ...]
-    silences: tuple[Silence, ...]
-    legs: tuple[Leg, ...]
+    def earliest(self, claimed_s: int) -> int:
+        """A device's time, less what its clock may be off by: a slot, or all of it if unset."""
+        if self.stored.record.flags & CLOCK_UNSET:
+            return 0
+        slot_s = self.plan.timing.slot_s if self.plan.timing else 0
+        return min(claimed_s, self.stored.received_s) - slot_s
 
 
 def gather_evidence(store: Store, folder: PlanFolder) -> Evidence:
+    """The current plan says whether the event is a burst or a contamination."""
+    current = folder.load()
+    by_source = current.contamination is not None
     plan_at = cache(partial(_plan_if_held, folder))
-    leg_reader = cache(_LegReader)
-    alarms = [
-        Alarm(node, _watched(plan, node), stored.received_s)
-        for stored, plan, node in _reports(store, DETECTION, Role.SENSOR, plan_at)
-    ]
-    silences = [
-        Silence(_watched(plan, node), _earliest(stored, quiet_until_s, plan))
-        for stored, plan, node in _reports(store, HEARTBEAT, Role.SENSOR, plan_at)
-        if (quiet_until_s := decode_heartbeat(stored.record.body).quiet_until_s)
-    ]
-    legs = [
-        leg
-        for stored, plan, _ in _reports(store, SYNOPSIS, Role.DROPLET, plan_at)
-        for leg in leg_reader(plan).legs(stored)
-    ]
-    return Evidence(tuple(alarms), tuple(silences), tuple(legs))
+    sources: dict[str, str] = {}
+
+    @cache
+    def table_of(plan: Plan) -> Impacts | None:
+        if by_source and plan.contamination:
+            sources.update(plan.contamination.sources(plan.network.node_index))
+        return plan.contamination if by_source else plan.bursts
+
+    lags_at = cache(lambda plan, node: lags_s(table_of(plan), node))
+    table_of(current)
+    alarms, silences = [], []
+    for kind, decode in ((DETECTION, decode_detection), (HEARTBEAT, decode_heartbeat)):
+        for report in _reports(store, kind, Role.SENSOR, plan_at):
+            stored, plan, node = report
+            lags = lags_at(plan, node)
+            if kind == DETECTION:  # by the gateway's own clock, so the event surely came before
+                name = report.name(f"the sensor at {node} raised an alarm", stored.record.time_s)
+                alarms.append(Alarm(name, node, lags, stored.received_s))
+            if quiet_s := decode(stored.record.body).quiet_until_s:
+                name = report.name(f"the sensor at {node} read normal", quiet_s)
+                silences.append(Silence(name, node, lags, report.earliest(quiet_s)))
+    legs = _legs([*_reports(store, SYNOPSIS, Role.DROPLET, plan_at)], by_source)
+    return Evidence(
+        current.network,
+        tuple(alarms),
+        latest_of_each_sensor(silences),
+        tuple(legs),
+        sources if by_source else None,
+    )
+
+
+def lags_s(table: Impacts | None, node: str) -> Mapping[str, float]:
+    """A table's impacts are minutes, and 0 for bursts."""
+    return {cause: 60 * lag for cause, lag in table.impacts_at(node).items()} if table else {}
 
 
 def _plan_if_held(folder: PlanFolder, revision: int) -> Plan | None:
@@ -79,64 +90,53 @@ def _plan_if_held(folder: PlanFolder, revision: int) -> Plan | None:
 
 def _reports(
     store: Store, kind: int, role: Role, plan_at: Callable[[int], Plan | None]
-) -> Iterator[tuple[StoredRecord, Plan, str]]:
-    """Each record of a kind, with its plan and its device's node."""
+) -> Iterator[_Report]:
     for stored in store.records(kind):
         plan = plan_at(stored.record.revision)
         if plan is None:
             continue
         device = plan.device_by_number.get(stored.record.device)
         if device and device.role is role:
-            yield stored, plan, device.node
+            yield _Report(stored, plan, device.node)
         else:
             _log.warning("device %d is no %s of its plan", stored.record.device, role)
 
 
-def _watched(plan: Plan, node: str) -> frozenset[str]:
-    return frozenset(plan.bursts.seen_from(node) if plan.bursts else ())
-
-
-def _earliest(stored: StoredRecord, claimed_s: int, plan: Plan) -> int:
-    """A device's time, less what its clock may be off by: up to a slot, or all of it if unset."""
-    if stored.record.flags & CLOCK_UNSET:
-        return 0
-    return min(claimed_s, stored.received_s) - (plan.timing.slot_s if plan.timing else 0)
-
-
-class _LegReader:
-    """Reads path synopses against the beacons and flows of one plan."""
-
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
-        self._places = {
-            device.number: plan.network.node_index[device.node]
-            for device in plan.with_role(Role.BEACON, Role.RECEIVER)
-        }
-        self._pipes_between = cache(self._find_pipes)
-
-    def legs(self, stored: StoredRecord) -> Iterator[Leg]:
-        start, start_s, event = None, 0, False
-        for kind, time_s, value in decode_synopsis(stored.record.body):
+def _legs(pieces: list[_Report], by_source: bool) -> Iterator[Leg]:
+    """A droplet's first mark is taken for the plan's hour of release. That is only a guess, so it
+    serves the ranking alone, and every direction in the plan's journey stays allowed."""
+    chart_of = cache(partial(_chart, by_source=by_source))
+    first_s: dict[tuple[int, int, int], int] = {}
+    for report in sorted(pieces, key=lambda report: report.stored.record.sequence):
+        record, plan = report.stored.record, report.plan
+        if plan.release is None:
+            _log.warning("plan revision %d has no flows to read a synopsis by", plan.revision)
+            continue
+        (chart, places), names = chart_of(plan), plan.network.node_ids
+        start, start_s, event_s = None, 0, None
+        for kind, time_s, value in decode_synopsis(record.body):
+            released_s = first_s.setdefault((record.device, record.life, record.revision), time_s)
             if kind == EVENT_MARK:
-                event = True
-            elif value in self._places:  # a beacon left from another plan cuts no leg of this one
-                end = self._places[value]
+                event_s = time_s if event_s is None else event_s
+            elif value in places:  # a beacon left from another plan cuts no leg of this one
+                end, shift_s = places[value], plan.release.model_time_s - released_s
                 if start is not None:
-                    pipes, certain = self._pipes_between(start, end)
-                    at_least_s = _earliest(stored, start_s, self._plan)
-                    yield Leg(pipes, certain, event, at_least_s, stored.received_s)
-                start, start_s, event = end, time_s, False
+                    sensed_s = None if event_s is None else event_s + shift_s
+                    times = (start_s + shift_s, time_s + shift_s, sensed_s)
+                    said = "a clean leg" if event_s is None else "an event"
+                    yield Leg(
+                        report.name(f"{said} from {names[start]} to {names[end]}", start_s),
+                        Stretch(chart, start, end, *times, is_clock_sure=False),
+                        event_s is not None,
+                        report.earliest(start_s),
+                        report.stored.received_s,
+                    )
+                start, start_s, event_s = end, time_s, None
 
-    def _find_pipes(self, start: int, end: int) -> tuple[frozenset[str], frozenset[str]]:
-        """The pipes on some path from one beacon to the next, and those on every path."""
-        if self._plan.release is None:
-            return frozenset(), frozenset()
-        flows, network = self._plan.release.flows, self._plan.network
-        beacons = set(self._places.values())
-        links = flows.legs_from(start, beacons).get(end, set())
-        pipes = links.intersection(network.pipes.tolist())
-        certain = {
-            pipe for pipe in pipes if end not in flows.legs_from(start, beacons, avoiding=pipe)
-        }
-        names = network.link_ids
-        return frozenset(names[p] for p in pipes), frozenset(names[p] for p in certain)
+
+def _chart(plan: Plan, by_source: bool) -> tuple[Chart, dict[int, int]]:
+    """And the node of each station, by its device number."""
+    places = {device.number: plan.network.node_index[device.node] for device in plan.stations()}
+    history = plan.journey()
+    assert history is not None
+    return Chart(plan.network, history, places.values(), by_source=by_source), places

@@ -1,34 +1,54 @@
-"""From evidence to the pipes where one burst can be."""
+"""From evidence to the places where an event can be, likeliest first."""
 
 from dataclasses import dataclass
 
-from gateway.evidence import Alarm, Evidence, Leg
+from gateway.inference.causes import gather_causes
+from gateway.inference.ranking import rank
+from gateway.inference.reports import Contradiction, Evidence, Rates
+from gateway.inference.sound import sound_list
+
+_LEFT_OUT = 0.01  # of the probability, when the list is drawn from the ranking
 
 
 @dataclass(frozen=True)
 class Finding:
-    suspects: frozenset[str]  # empty only if no report of a burst points to any pipe
-    contradictory: bool = False  # no single burst explains the reports
+    """Places are pipes for a burst, and source nodes for a contamination."""
+
+    suspects: tuple[str, ...]  # empty only if no sighting points to any place
+    probability: dict[str, float]  # of each place that a sighting points to, likeliest first
+    no_event: float
+    contradictions: tuple[Contradiction, ...]
+    is_exact: bool
 
 
-def localise(evidence: Evidence) -> Finding:
-    """The pipes whose bursting alone explains every report.
+def localise(evidence: Evidence, rates: Rates | None = None, *, single: bool = False) -> Finding:
+    """With truthful reports, the place of every event that was sighted is listed.
 
-    With one burst and truthful reports, its pipe is always listed: it lies in the range of each
-    sensor that saw it and in each leg that showed it. A silence or a clean leg clears pipes only
-    if it came after the burst was known, and a leg only those that the droplet cannot have avoided.
-
-    If no pipe is left, there is more than one burst or a report is wrong. Then every pipe that a
-    sighting points to is listed.
+    If reports are said to be wrong at some rate, or rest on a contaminant's travel times, the list
+    also has the places that hold 99% of the probability. Where they then contradict each other, it
+    has those alone.
     """
-    sightings: list[Alarm | Leg] = [*evidence.alarms, *(leg for leg in evidence.legs if leg.event)]
-    if not sightings:
-        return Finding(frozenset())
-    known_s = min(sighting.known_s for sighting in sightings)
-    cleared = [silence.pipes for silence in evidence.silences if silence.at_least_s >= known_s]
-    cleared += [leg.certain for leg in evidence.legs if not leg.event and leg.at_least_s >= known_s]
-    pointed_to = [sighting.pipes for sighting in sightings]
-    suspects = frozenset.intersection(*pointed_to).difference(*cleared)
-    if suspects:
-        return Finding(suspects)
-    return Finding(frozenset().union(*pointed_to), contradictory=True)
+    rates = rates or Rates()
+    causes = gather_causes(evidence, rates)
+    sound = sound_list(evidence, causes, rates, single=single)
+    ranking = rank(evidence, causes, rates, single=single)
+    listed = sound.places
+    if not rates.are_truthful or evidence.sources is not None:
+        listed = _credible(ranking.probability) | (frozenset() if sound.contradictions else listed)
+    return Finding(
+        suspects=tuple(place for place in ranking.probability if place in listed),
+        probability=ranking.probability,
+        no_event=ranking.no_event,
+        contradictions=sound.contradictions,
+        is_exact=sound.is_exact,
+    )
+
+
+def _credible(probability: dict[str, float]) -> frozenset[str]:
+    places, total = [], sum(probability.values())
+    rest = total
+    for place, chance in probability.items():
+        places.append(place)
+        if (rest := rest - chance) <= _LEFT_OUT * min(1, total):
+            break
+    return frozenset(places)

@@ -8,9 +8,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from gateway.inference.reports import Contradiction
+    from mainswatch.beacons.function import place_beacons
+    from mainswatch.beacons.result import BeaconsResult
     from mainswatch.demo.result import DemoResult
     from mainswatch.demo.story import run_demo
+    from mainswatch.droplets.function import plan_droplets
+    from mainswatch.droplets.result import ChangingFlows, DropletsResult
     from mainswatch.events.function import EventsResult, simulate_events
+    from mainswatch.locate.function import locate_events
+    from mainswatch.locate.result import Location
     from mainswatch.place.function import place_sensors
     from mainswatch.place.result import MovePoint, PlacementResult, PlacementScore
     from mainswatch.schedule.function import schedule_sensors
@@ -24,12 +31,17 @@ if TYPE_CHECKING:
     )
 
 __all__ = [
+    "BeaconsResult",
+    "ChangingFlows",
+    "Contradiction",
     "CurvePoint",
     "DemoResult",
     "DetectionTimes",
+    "DropletsResult",
     "EventsResult",
     "ExpectedMeasures",
     "InputError",
+    "Location",
     "MovePoint",
     "NetworkSummary",
     "PlacementResult",
@@ -37,7 +49,10 @@ __all__ = [
     "ScheduleResult",
     "expected_on_erdos_renyi",
     "expected_on_geometric",
+    "locate_events",
+    "place_beacons",
     "place_sensors",
+    "plan_droplets",
     "run_demo",
     "schedule_sensors",
     "simulate_events",
@@ -46,12 +61,17 @@ __all__ = [
 
 # Imported on first use, so that `--help` need not wait for NumPy and EPANET.
 _HOMES = {
+    "BeaconsResult": "mainswatch.beacons.result",
+    "ChangingFlows": "mainswatch.droplets.result",
+    "Contradiction": "gateway.inference.reports",
     "CurvePoint": "mainswatch.schedule.result",
     "DemoResult": "mainswatch.demo.result",
     "DetectionTimes": "mainswatch.schedule.result",
+    "DropletsResult": "mainswatch.droplets.result",
     "EventsResult": "mainswatch.events.function",
     "ExpectedMeasures": "planner.scheduling.random_graphs",
     "InputError": "planner.errors",
+    "Location": "mainswatch.locate.result",
     "MovePoint": "mainswatch.place.result",
     "NetworkSummary": "mainswatch.summary",
     "PlacementResult": "mainswatch.place.result",
@@ -59,7 +79,10 @@ _HOMES = {
     "ScheduleResult": "mainswatch.schedule.result",
     "expected_on_erdos_renyi": "planner.scheduling.random_graphs",
     "expected_on_geometric": "planner.scheduling.random_graphs",
+    "locate_events": "mainswatch.locate.function",
+    "place_beacons": "mainswatch.beacons.function",
     "place_sensors": "mainswatch.place.function",
+    "plan_droplets": "mainswatch.droplets.function",
     "run_demo": "mainswatch.demo.story",
     "schedule_sensors": "mainswatch.schedule.function",
     "simulate_events": "mainswatch.events.function",

@@ -12,7 +12,10 @@ import typer
 
 import mainswatch
 from hil.errors import BoardError
+from mainswatch.beacons import command as beacons
+from mainswatch.droplets import command as droplets
 from mainswatch.events import command as events
+from mainswatch.locate import command as locate
 from mainswatch.options import AsJson, Net, Seed
 from mainswatch.place import command as place
 from mainswatch.schedule import command as schedule
@@ -72,6 +75,9 @@ def network(net: Net, as_json: AsJson = False) -> None:
 app.command(epilog=events.EXAMPLES)(events.events)
 app.command(epilog=place.EXAMPLES)(place.place)
 app.command(epilog=schedule.EXAMPLES)(schedule.schedule)
+app.command(epilog=droplets.EXAMPLES)(droplets.droplets)
+app.command(epilog=beacons.EXAMPLES)(beacons.beacons)
+app.command(epilog=locate.EXAMPLES)(locate.locate)
 
 
 def main() -> None:

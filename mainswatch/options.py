@@ -13,6 +13,17 @@ Net = Annotated[
 ]
 Seed = Annotated[int, typer.Option(metavar="S", help="Seeds every random choice.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Hour = Annotated[
+    str | None, typer.Option(metavar="H", help="The hour of the model's run. Default: 0.")
+]
+Journey = Annotated[
+    str | None, typer.Option(metavar="TIME", help="How long droplets drift. Default: 48h.")
+]
+Zone = Annotated[str | None, typer.Option(metavar="IDS", help="The pipes to watch. Default: all.")]
+Split = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="A droplet picks a link by flow (default) or velocity."),
+]
 
 
 def option(metavar: str, help: str, *names: str) -> object:

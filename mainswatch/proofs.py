@@ -12,7 +12,7 @@ def gap(value: float, bound: float) -> float:
     return abs(value - bound) / (max(value, bound) or 1)
 
 
-def step_of(options: Mapping[str, object], value: float, bound: float, seed: int) -> Step:
+def step_of(options: Mapping[str, object], value: float, bound: float | None, seed: int) -> Step:
     """Options of None are left out. A caller's numbers may be NumPy's, which JSON cannot hold."""
     given = {name: np.asarray(each).item() for name, each in options.items() if each is not None}
     return Step(given, value, bound, int(seed))

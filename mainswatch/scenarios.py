@@ -16,6 +16,7 @@ from planner.errors import InputError, suggest
 from planner.events.impacts import Impacts
 from planner.events.tables import MAX_IMPACT, ImpactTable, plain_id, read_impacts
 from planner.files import read_text
+from planner.network.model import Network
 from planner.placement.problem import Scenarios
 
 MAX_DETECTIONS = 30_000_000
@@ -82,6 +83,12 @@ def check_sites(impacts: Impacts, node_ids: Sequence[str], path: str | PathLike[
     if strangers := [site for site in impacts.site_ids if site not in known]:
         hint = suggest(strangers[0], known)
         raise InputError(f"the sensor {strangers[0]!r} is no node of the model.{hint}", path)
+
+
+def traceable(impacts: Impacts, sensors: Sequence[str], network: Network) -> Impacts | None:
+    """A table of minutes as a plan keeps it for `locate`, if its scenarios name their sources."""
+    is_named = len(impacts.sources(network.node_index)) == len(impacts.event_ids)
+    return impacts.at_sites(sensors) if is_named else None
 
 
 def _with_details(table: ImpactTable, path: Path) -> tuple[Impacts, Floats, Floats]:

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from node_runtime.codec.table import SlotTable
 
 _WORK = {SENSOR: sensor.work, BEACON: beacon.work, DROPLET: droplet.work, RECEIVER: receiver.work}
+_LISTEN_EVERY_MS = 1000  # a droplet passes a junction in seconds
 
 
 def wake(board: "Board") -> int:
@@ -18,11 +19,17 @@ def wake(board: "Board") -> int:
     Nothing is kept in RAM from one call to the next, and waking early does no harm.
     """
     node = Node(board)
-    if node.table.role not in _WORK:
+    listens = node.table.role == SENSOR | RECEIVER
+    role = SENSOR if listens else node.table.role
+    if role not in _WORK:
         raise ValueError(f"this firmware has no role {node.table.role}")
     if node.table.is_awake(node.slot()):
-        _WORK[node.table.role](node)
+        _WORK[role](node)
         node.save_state()
+    if listens:
+        receiver.work(node)
+        node.save_state()
+        return _LISTEN_EVERY_MS
     return _sleep_ms(node.table, board.clock_ms())
 
 

@@ -6,12 +6,12 @@ import numpy as np
 import scipy  # loads `optimize`, which is slow to import, only if it is used
 from scipy import sparse
 
-from planner.arrays import Indices
+from planner.arrays import Floats, Indices
 
 # Effort is counted in branch-and-bound nodes, not seconds, so the answer is repeatable. Cuts and
 # heuristics at the root settle most water networks; branching is slow and gains little.
 _NODE_LIMIT = 1
-_TOLERANCE = 1e-6
+TOLERANCE = 1e-6
 
 
 def fewest_to_cover(shares: sparse.sparray) -> tuple[Indices, int]:
@@ -25,10 +25,34 @@ def fewest_to_cover(shares: sparse.sparray) -> tuple[Indices, int]:
         return np.zeros(columns, dtype=np.int64), 0
     result = scipy.optimize.milp(
         np.ones(columns),
-        constraints=scipy.optimize.LinearConstraint(shares, lb=1 - _TOLERANCE),
+        constraints=scipy.optimize.LinearConstraint(shares, lb=1 - TOLERANCE),
         integrality=np.ones(columns),
         options={"node_limit": _NODE_LIMIT, "mip_rel_gap": 0},
     )
     if result.x is None:
         raise RuntimeError(f"HiGHS found no cover: {result.message}")
-    return np.round(result.x).astype(np.int64), math.ceil(result.mip_dual_bound - _TOLERANCE)
+    return np.round(result.x).astype(np.int64), math.ceil(result.mip_dual_bound - TOLERANCE)
+
+
+def priced_bound(shares: sparse.csr_array, prices: Floats) -> int:
+    """A proven lower bound from any prices for the rows, by duality.
+
+    They are scaled down until no column is worth more than 1.
+    """
+    prices = np.maximum(0, prices)
+    worth = np.maximum(1, prices @ shares)
+    scaled = prices / np.maximum.reduceat(worth[shares.indices], shares.indptr[:-1])
+    return math.ceil(float(scaled.sum()) * (1 - TOLERANCE) - TOLERANCE)
+
+
+def without_spares(shares: sparse.sparray, copies: Indices) -> Indices:
+    """A cover from which no copy can be taken. Those of the narrowest columns go first."""
+    by_column, copies = sparse.csc_array(shares), copies.copy()
+    surplus, used = by_column @ copies - (1 - TOLERANCE), np.flatnonzero(copies)
+    for column in used[np.argsort(np.diff(by_column.indptr)[used], kind="stable")]:
+        cells = slice(*by_column.indptr[column : column + 2])
+        rows, share = by_column.indices[cells], by_column.data[cells]
+        spare = max(0, int((surplus[rows] / share).min(initial=copies[column])))
+        copies[column] -= spare
+        surplus[rows] -= spare * share
+    return copies

@@ -38,7 +38,7 @@ def test_a_plan_that_schedule_made(v1):
     assert plan.devices[1] == Device(2, Role.SENSOR, "21", (5, 12, 19, 26, 33, 40, 47))
     step = plan.steps["schedule"]
     assert (step.options["lifetime"], step.options["capacity_mah"], step.seed) == ("10y", 7700, 0)
-    assert set(plan.bursts.event_ids) - plan.bursts.seen_from("22") == {"10"}
+    assert set(plan.bursts.event_ids) - set(plan.bursts.impacts_at("22")) == {"10"}
 
 
 def test_a_plan_that_place_made_and_its_table_of_events(v1):
@@ -95,7 +95,8 @@ def test_gateway_store(v1):
             frames.SYNOPSIS: 6,
             frames.RELAY: 6,
         }
-        assert localise(gather_evidence(store, PlanFolder(v1 / "plan"))).suspects == {"191"}
+        evidence = gather_evidence(store, PlanFolder(v1 / "plan"))
+        assert localise(evidence, single=True).suspects == ("191",)
         intake = Intake(store, SITE_KEY)
         assert intake.take((v1 / "flash" / "droplet" / "0.rec").read_bytes())
         assert intake.duplicates == 1

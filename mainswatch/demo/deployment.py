@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from gateway.broker import LOOPBACK, embedded_broker
-from gateway.evidence import Evidence, gather_evidence
+from gateway.evidence import gather_evidence
+from gateway.inference.reports import Evidence
 from gateway.intake import Intake
 from gateway.listener import listen
 from gateway.store import Store

@@ -3,13 +3,12 @@
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from gateway.evidence import Evidence
+from gateway.inference.reports import Evidence
 from hil.interpreter import Interpreter
 from mainswatch.demo.planning import AWAKE_SLOTS, COVERAGE, RANGE_HOPS, TIMING
 from mainswatch.demo.result import DemoResult
+from mainswatch.words import counted, listed
 from planner.plan import Plan, Role, Step
-
-_IDS_SHOWN = 12
 
 
 class Narrator:
@@ -22,8 +21,8 @@ class Narrator:
         network, schedule, slot_min = plan.network, plan.steps["schedule"], TIMING.slot_s / 60
         self._step(
             "Read the model and plan the sensors",
-            f"{network.name} has {_counted(len(network.junctions), 'junction')} and "
-            f"{_counted(len(network.pipes), 'pipe')}.",
+            f"{network.name} has {counted(len(network.junctions), 'junction')} and "
+            f"{counted(len(network.pipes), 'pipe')}.",
             f"Every pipe is watched from within {RANGE_HOPS} hops by "
             f"{_beside_bound(plan.steps['placement'], 'sensor')}.",
             f"Each wakes in {AWAKE_SLOTS} of {TIMING.slots} slots of {slot_min:g} min. "
@@ -35,7 +34,7 @@ class Narrator:
         size = max(table.stat().st_size for table in tables)
         self._step(
             "Store the plan and export slot tables",
-            f"Plan revision {plan.revision}: {_counted(len(tables), 'table')} of {size} bytes, "
+            f"Plan revision {plan.revision}: {counted(len(tables), 'table')} of {size} bytes, "
             "versioned, checksummed and signed.",
         )
 
@@ -51,8 +50,8 @@ class Narrator:
             runs_on = f"CPython {interpreter.version}, as no MicroPython was found"
         self._step(
             "Boot the sensors",
-            f"The firmware runs on {runs_on}: {_counted(sensors, 'virtual board')}.",
-            f"In the first hour the gateway stored {_counted(records, 'heartbeat')}.",
+            f"The firmware runs on {runs_on}: {counted(sensors, 'virtual board')}.",
+            f"In the first hour the gateway stored {counted(records, 'heartbeat')}.",
         )
 
     def narrowed(self, event: str, burst_s: int, evidence: Evidence, zone: Sequence[str]) -> None:
@@ -61,10 +60,10 @@ class Narrator:
             f"At {self._time(alarm.known_s)} the sensor at node {alarm.node} wakes and reports it."
             for alarm in evidence.alarms
         ]
-        in_range = frozenset().union(*(alarm.pipes for alarm in evidence.alarms))
+        in_range = frozenset().union(*(alarm.lags_s for alarm in evidence.alarms))
         lines.append(
-            f"In range: {_counted(len(in_range), 'pipe')}. With the other sensors' confirmed "
-            f"silences, the gateway narrows it to a zone of {len(zone)}: {_listed(zone)}."
+            f"In range: {counted(len(in_range), 'pipe')}. With the other sensors' confirmed "
+            f"silences, the gateway narrows it to a zone of {len(zone)}: {listed(zone)}."
         )
         self._step("A pipe bursts", *lines)
 
@@ -79,31 +78,31 @@ class Narrator:
             lines.append(
                 f"Plan revision {plan.revision}: "
                 f"{_beside_bound(plan.steps['droplets'], 'droplet')}, "
-                f"{_counted(len(plan.with_role(Role.RECEIVER)), 'receiver')} and "
-                f"{_counted(len(plan.with_role(Role.BEACON)), 'beacon')}, "
+                f"{counted(len(plan.with_role(Role.RECEIVER)), 'receiver')} and "
+                f"{counted(len(plan.with_role(Role.BEACON)), 'beacon')}, "
                 f"to pass each pipe with a chance of {COVERAGE:.0%}."
             )
         if unreached:
-            lines.append(f"Too little water flows to send droplets through {_listed(unreached)}.")
+            lines.append(f"Too little water flows to send droplets through {listed(unreached)}.")
         if evidence.legs:
             last_s = max(leg.known_s for leg in evidence.legs)
             lines.append(
                 f"Released at {self._time(self._start_s + release_s)}. By {self._time(last_s)} "
-                f"the receivers have published {_counted(len(evidence.legs), 'leg')} of their "
+                f"the receivers have published {counted(len(evidence.legs), 'leg')} of their "
                 f"paths, {sum(leg.event for leg in evidence.legs)} with the burst."
             )
         self._step("Search the zone with droplets", *lines)
 
     def concluded(self, result: DemoResult, duplicates: int, contradictory: bool) -> None:
-        listed = "listed" if result.event in result.suspects else "NOT LISTED"
+        verdict = "listed" if result.event in result.suspects else "NOT LISTED"
         once = "each exactly once" if result.stored_once else "NOT EACH EXACTLY ONCE"
         lines = [
             f"Suspects: {', '.join(result.suspects) or 'none'}",
-            f"True pipe: {result.event} ({listed})",
+            f"True pipe: {result.event} ({verdict})",
             f"Records: {result.records_made:,} made, {result.records_stored:,} stored, {once}.",
         ]
         if duplicates:
-            lines.append(f"The gateway recognised {_counted(duplicates, 'duplicate')}.")
+            lines.append(f"The gateway recognised {counted(duplicates, 'duplicate')}.")
         if contradictory:
             lines.append("No single burst explains the reports, so all that they name is listed.")
         self._step("Name the pipe", *lines)
@@ -116,22 +115,13 @@ class Narrator:
         self.steps.append((title, list(lines)))
         self._tell(f"{len(self.steps)}. {title}", list(lines))
 
-    def _time(self, time_s: int) -> str:
+    def _time(self, time_s: float) -> str:
         """Hours and minutes since the model's start."""
-        days, minutes = divmod((time_s - self._start_s) // 60, 24 * 60)
+        days, minutes = divmod(int(time_s - self._start_s) // 60, 24 * 60)
         time = f"{minutes // 60:02d}:{minutes % 60:02d}"
         return f"{time} on day {days + 1}" if days else time
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def _listed(ids: Sequence[str]) -> str:
-    more = f" and {len(ids) - _IDS_SHOWN} more" if len(ids) > _IDS_SHOWN else ""
-    return ", ".join(ids[:_IDS_SHOWN]) + more
-
-
 def _beside_bound(step: Step, noun: str) -> str:
     proof = "proven the fewest" if step.value == step.bound else f"proven bound {step.bound}"
-    return f"{_counted(int(step.value), noun)} ({proof})"
+    return f"{counted(int(step.value), noun)} ({proof})"

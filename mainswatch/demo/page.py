@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
-from gateway.evidence import Evidence
+from gateway.inference.reports import Evidence
 from gateway.map.drawing import Drawing, Marker
 from mainswatch.demo.result import DemoResult
 from planner.plan import Plan, Role

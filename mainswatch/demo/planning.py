@@ -3,12 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
+from planner.arrays import mask_of
 from planner.events.bursts import burst_impacts, burst_sites
-from planner.mobile.beacons import place_beacons
-from planner.mobile.droplets import plan_insertion
-from planner.mobile.receivers import place_receivers
+from planner.mobile.beacons.course import Course
+from planner.mobile.beacons.solve import fewest_beacons
+from planner.mobile.insertion import plan_insertion
+from planner.mobile.passage import Passage
+from planner.mobile.receivers import receivers_at_exits
+from planner.mobile.survey import Survey
 from planner.placement.cover import cover_events
-from planner.plan import Flows, Network, Plan, Release, Role, Step, Timing
+from planner.plan import FlowHistory, Flows, Network, Plan, Release, Role, Step, Timing
 from planner.scheduling.effort import Effort
 from planner.scheduling.problem import Objective, make_problem
 from planner.scheduling.solve import solve
@@ -42,28 +48,37 @@ def plan_search(
     plan: Plan, zone: Sequence[str], flows: Flows, model_time_s: int
 ) -> tuple[Plan, list[str]]:
     """Add droplets, receivers and beacons for a zone. Also return the pipes out of their reach."""
-    network = plan.network
-    pipes = [network.link_index[pipe_id] for pipe_id in zone]
-    insertion = plan_insertion(
-        flows, pipes, coverage=COVERAGE, most_per_pipe=MOST_DROPLETS_PER_PIPE
+    network, history = plan.network, FlowHistory.steady(plan.network.link_ends, flows)
+    pipes = np.array([network.link_index[pipe_id] for pipe_id in zone], dtype=np.int64)
+    moving, nodes = flows.flowing(pipes), history.nodes
+    tails, ends = (
+        mask_of(flows.tail[moving], nodes),
+        mask_of(network.link_ends[moving].ravel(), nodes),
     )
-    receivers = place_receivers(flows, pipes)
-    fixed = {*insertion.droplets, *receivers}
-    beacons = place_beacons(flows, pipes, fixed=fixed, max_suspects=MAX_SUSPECTS)
+    survey = Survey(Passage.at(history, 0), pipes, tails, ends, static=np.zeros(nodes, dtype=bool))
+    insertion = plan_insertion(survey, coverage=COVERAGE, most_per_pipe=MOST_DROPLETS_PER_PIPE)
+    starts, receivers = (
+        np.repeat(np.arange(nodes), insertion.counts),
+        receivers_at_exits(flows, moving),
+    )
+    fixed = mask_of({*starts, *receivers}, nodes)
+    course = Course(history.arcs(), mask_of(pipes, len(network.link_ids)), fixed, ends)
+    beacons = fewest_beacons(course, MAX_SUSPECTS)
     nodes_by_role = {
         Role.RECEIVER: list(receivers),
         # An insertion point counts as a beacon, so it gets one. A receiver announces itself.
-        Role.BEACON: sorted({*beacons.nodes, *insertion.droplets} - set(receivers)),
-        Role.DROPLET: [node for node, count in insertion.droplets.items() for _ in range(count)],
+        Role.BEACON: sorted({*beacons.nodes, *starts} - set(receivers)),
+        Role.DROPLET: list(starts),
     }
-    for role, nodes in nodes_by_role.items():
-        plan = plan.adding(role, (network.node_ids[node] for node in nodes))
+    for role, places in nodes_by_role.items():
+        plan = plan.adding(role, (network.node_ids[node] for node in places))
     droplet_options = {"coverage": COVERAGE, "most_per_pipe": MOST_DROPLETS_PER_PIPE}
     steps = {
-        "droplets": Step(droplet_options, sum(insertion.droplets.values()), insertion.bound),
+        "droplets": Step(droplet_options, len(starts), insertion.bound),
         "beacons": Step({"max_suspects": MAX_SUSPECTS}, beacons.worst_suspects),
     }
     plan = replace(
         plan, release=Release(tuple(zone), model_time_s, flows), steps={**plan.steps, **steps}
     )
-    return plan, [network.link_ids[pipe] for pipe in insertion.unreached]
+    unreached = np.setdiff1d(pipes, np.setdiff1d(survey.pipes, insertion.faint))
+    return plan, [network.link_ids[pipe] for pipe in unreached]

@@ -97,7 +97,7 @@ def _play(
         field = Field(network, Water(network, burst, seed), deployment.bench)
         _watch(field, deployment, plan, narrator)
         evidence = deployment.evidence()
-        zone = _in_model_order(localise(evidence).suspects, network)
+        zone = _in_model_order(localise(evidence, single=True).suspects, network)
         narrator.narrowed(event, burst.start_ms // 1000, evidence, zone)
 
         release_s = clock.now_ms // 1000 - _START_S
@@ -110,7 +110,7 @@ def _play(
         else:
             narrator.cannot_search()
 
-        finding = localise(evidence)
+        finding = localise(evidence, single=True)
         made, stored = deployment.bench.records_made(), deployment.records_stored()
         result = DemoResult(
             event=event,
@@ -122,7 +122,7 @@ def _play(
             stored_once=sorted(made) == sorted(stored),
             map=map_path,
         )
-        narrator.concluded(result, deployment.intake.duplicates, finding.contradictory)
+        narrator.concluded(result, deployment.intake.duplicates, bool(finding.contradictions))
     return result, render_page(plan, evidence, result, narrator.steps)
 
 
@@ -146,5 +146,5 @@ def _release(field: Field, deployment: Deployment, plan: Plan, flows: Flows, tab
     field.run_droplets(flows, droplets, stations)
 
 
-def _in_model_order(pipes: frozenset[str], network: Network) -> tuple[str, ...]:
+def _in_model_order(pipes: tuple[str, ...], network: Network) -> tuple[str, ...]:
     return tuple(sorted(pipes, key=network.link_index.__getitem__))

@@ -84,5 +84,5 @@ def place_sensors(
     )
     if not (folder and base):
         return result
-    saved = folder.save(with_placement(base, request, inputs.events, result))
+    saved = folder.save(with_placement(base, request, inputs.events, chosen_on.impacts, result))
     return replace(result, plan_revision=saved.revision)

@@ -3,10 +3,9 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from numbers import Integral
 from os import PathLike
 
-from mainswatch.choices import check_choice
+from mainswatch.choices import check_choice, check_whole
 from mainswatch.entries import Numbers
 from mainswatch.events.request import EventOptions
 from planner.errors import InputError
@@ -46,6 +45,8 @@ class Request:
     def __post_init__(self) -> None:
         check_choice("--objective", self.objective, Objective)
         check_choice("--strategy", self.strategy, Strategy)
+        for option, least in (("count", 1), ("move", 0), ("add", 0), ("seed", 0)):
+            check_whole(f"--{option}", getattr(self, option), least)
         if fault := next(self._faults(), None):
             raise InputError(fault)
 
@@ -54,10 +55,6 @@ class Request:
         return any(each is not None for each in (self.existing, self.move, self.add))
 
     def _faults(self) -> Iterator[str]:
-        for option, least in (("count", 1), ("move", 0), ("add", 0), ("seed", 0)):
-            number = getattr(self, option)
-            if number is not None and not (isinstance(number, Integral) and int(number) >= least):
-                yield f"--{option} must be a whole number from {least}, not {number!r}"
         if self.net is None and self.impacts is None:
             yield "give a model, or a table of events with --impacts"
         if self.net is None and self.plan is not None:

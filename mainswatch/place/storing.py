@@ -6,8 +6,9 @@ from pathlib import Path
 from mainswatch.place.request import Request
 from mainswatch.place.result import PlacementResult
 from mainswatch.proofs import step_of
-from planner.plan import Plan, Role
-from planner.transport.events import Events
+from mainswatch.scenarios import traceable
+from planner.plan import Impacts, Plan, Role
+from planner.transport.events import Events, Harm
 
 _PLAIN_OPTIONS = (
     *("objective", "strategy", "count", "budget", "move", "add"),
@@ -17,7 +18,7 @@ _EVENT_FIGURES = ("rate_mg_per_min", "threshold_mg_per_l", "injection_s", "horiz
 
 
 def with_placement(
-    plan: Plan, request: Request, events: Events | None, result: PlacementResult
+    plan: Plan, request: Request, events: Events | None, impacts: Impacts, result: PlacementResult
 ) -> Plan:
     """A sensor that stays keeps its number and its slots. A new one waits for `schedule`."""
     slots = {device.node: device.awake_slots for device in plan.with_role(Role.SENSOR)}
@@ -31,4 +32,7 @@ def with_placement(
     if set(slots) != set(result.sensors):
         steps.pop("schedule", None)  # its proof was for other sensors
     placed = plan.with_sensors({node: slots.get(node, ()) for node in result.sensors})
-    return replace(placed, steps=steps)
+    # The unit of a table from a file is not known.
+    is_minutes = events is not None and events.harm is Harm.TIME
+    table = traceable(impacts, result.sensors, plan.network) if is_minutes else None
+    return replace(placed, contamination=table, steps=steps)

@@ -24,6 +24,7 @@ from planner.scheduling.solve import Solution, Solver
 
 class ByArrival:
     bursts: Impacts | None = None  # these sensors feel no burst
+    table: Impacts
 
     def __init__(
         self,
@@ -42,8 +43,10 @@ class ByArrival:
             check_sites(scenarios.impacts, network.node_ids, path)
             check_slots(timing.slots, max(len(scenarios.weights), 8 * len(sites)))
             seen = scenarios.impacts.at_sites([network.node_ids[site] for site in sites])
-            if path == table and not len(seen.event):
-                raise InputError("no sensor detects any of these events", path)
+            if path == table:
+                self.table = seen
+                if not len(seen.event):
+                    raise InputError("no sensor detects any of these events", path)
             return arrivals_of(
                 replace(scenarios, impacts=seen), slots=timing.slots, slot_s=timing.slot_s
             )

@@ -66,5 +66,5 @@ def schedule_sensors(
     result = job.run(progress or (lambda done: None))
     if folder is None:
         return result
-    saved = folder.save(with_schedule(base, request, job.cycle, job.watching.bursts, result))
+    saved = folder.save(with_schedule(base, request, job.cycle, job.watching, result))
     return replace(result, plan_revision=saved.revision)

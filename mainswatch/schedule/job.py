@@ -13,7 +13,7 @@ from mainswatch.schedule.cycle import settle_cycle
 from mainswatch.schedule.request import LIFE, Request
 from mainswatch.schedule.result import CurvePoint, ScheduleResult
 from mainswatch.schedule.sensors import choose_sites, read_sensors
-from planner.battery.lifetime import in_words, life_years
+from planner.battery.lifetime import in_words, life_years, listening_life_years
 from planner.battery.profile import Profile
 from planner.plan import Plan
 from planner.quantities import YEAR_S, parse_duration_s
@@ -38,6 +38,7 @@ class Job:
         sites = choose_sites(plan, request.sensors, is_placing=request.count is not None)
         self.sensors = read_sensors(network, sites, request.budgets, request.mains, most=slots)
         self._site_ids = tuple(network.node_ids[site] for site in sites)
+        self._listening = {device.node for device in plan.devices if device.listens}
         self.watching = (
             ByRange(request, network, sites, slots)
             if request.impacts is None
@@ -122,5 +123,12 @@ class Job:
                 in_words(wanted),
                 min(short, key=lives.__getitem__),
                 in_words(min(lives.values())),
+            )
+        if listening := self._listening & lives.keys():
+            lives |= dict.fromkeys(listening, life := listening_life_years(board))
+            _log.warning(
+                "%d of the sensors listen for droplets, and last %s.",
+                len(listening),
+                in_words(life),
             )
         return {node: lives.get(node) for node in schedule}

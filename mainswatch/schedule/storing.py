@@ -5,11 +5,13 @@ from os import PathLike
 from pathlib import Path
 
 from mainswatch.proofs import step_of
+from mainswatch.scenarios import traceable
+from mainswatch.schedule.bursts import ByRange
+from mainswatch.schedule.contamination import ByArrival
 from mainswatch.schedule.cycle import Cycle
 from mainswatch.schedule.request import Request
 from mainswatch.schedule.result import ScheduleResult
 from planner.battery.profile import FIGURES
-from planner.events.impacts import Impacts
 from planner.plan import Plan, Role
 
 _PLAIN_OPTIONS = (
@@ -19,7 +21,11 @@ _PLAIN_OPTIONS = (
 
 
 def with_schedule(
-    plan: Plan, request: Request, cycle: Cycle, bursts: Impacts | None, result: ScheduleResult
+    plan: Plan,
+    request: Request,
+    cycle: Cycle,
+    watching: ByRange | ByArrival,
+    result: ScheduleResult,
 ) -> Plan:
     """Beacons, receivers and droplets stay as they are."""
     steps = {
@@ -32,7 +38,11 @@ def with_schedule(
     if placement and not (same_sites and placed_for in (None, request.range_hops)):
         del steps["placement"]  # its proof was for other sites or another range
     timing = replace(cycle.timing, slots=result.slots)
-    return replace(plan.with_sensors(result.schedule), bursts=bursts, timing=timing, steps=steps)
+    table = plan.contamination if same_sites else None
+    if isinstance(watching, ByArrival):
+        table = traceable(watching.table, [*result.schedule], plan.network)
+    plan = replace(plan, bursts=watching.bursts, contamination=table, timing=timing, steps=steps)
+    return plan.with_sensors(result.schedule)
 
 
 def _options(request: Request, cycle: Cycle) -> dict[str, object]:

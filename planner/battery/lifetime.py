@@ -18,6 +18,11 @@ def life_years(board: Profile, *, awake: int, slots: int, slot_s: int) -> float:
     return _years(board, samples_per_s, heartbeats_per_s)
 
 
+def listening_life_years(board: Profile) -> float:
+    """For a sensor that listens for droplets. Its radio is never off."""
+    return _years(board, 0, 1 / board.transmit_s)
+
+
 def check_slot_length(board: Profile, slot_s: int) -> None:
     if (busy_s := board.sample_s + board.transmit_s) > slot_s:
         raise InputError(

@@ -1,6 +1,6 @@
 """The one table that placement, scheduling and localisation read."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
@@ -24,10 +24,10 @@ class Impacts:
     impact: Floats
 
     @cached_property
-    def events_by_site(self) -> dict[str, Indices]:
+    def rows_by_site(self) -> dict[str, Indices]:
         order = np.argsort(self.site, kind="stable")
         starts = np.searchsorted(self.site[order], np.arange(1, len(self.site_ids)))
-        return dict(zip(self.site_ids, np.split(self.event[order], starts), strict=True))
+        return dict(zip(self.site_ids, np.split(order, starts), strict=True))
 
     @property
     def is_seen(self) -> Mask:
@@ -59,6 +59,14 @@ class Impacts:
             np.append(self.impact, other.impact),
         )
 
-    def seen_from(self, site_id: str) -> set[str]:
-        """The events that one site sees."""
-        return {self.event_ids[event] for event in self.events_by_site.get(site_id, ())}
+    def sources(self, nodes: Container[str]) -> dict[str, str]:
+        """The node of each event that is named `NODE@MINUTE`, or by its node alone."""
+        named = {
+            name: name if name in nodes else name.rpartition("@")[0] for name in self.event_ids
+        }
+        return {name: node for name, node in named.items() if node in nodes}
+
+    def impacts_at(self, site_id: str) -> dict[str, float]:
+        """The events that one site sees, each with its impact."""
+        rows = self.rows_by_site.get(site_id, ())
+        return {self.event_ids[self.event[row]]: float(self.impact[row]) for row in rows}

@@ -8,17 +8,22 @@ from pathlib import Path
 import numpy as np
 from epanet_plus import EpanetAPI
 from epanet_plus import EpanetConstants as Epanet
+from numpy.typing import NDArray
 
+from planner.arrays import Floats
 from planner.errors import InputError
 from planner.network.flows import Flows
+from planner.network.history import FlowHistory
 from planner.network.model import LinkKind, Network
 from planner.network.toolkit import link_values, open_project
 
 # Below either of these a flow is the solver's rounding, or too slow to carry a droplet.
 STAGNANT_LPS = 1e-3
 STAGNANT_M_PER_S = 1e-4
+MAX_FLOWS = 50_000_000  # periods times links
 
 _EXTRA_TRIALS = 10
+_INCH_M = 0.0254
 _FOOT_M = 0.3048
 _GALLON_L = 3.785411784
 _DAY_S = 86_400
@@ -53,21 +58,49 @@ class EpanetModel:
     network: Network
     path: Path
     text: str
+    may_change = True
 
     def flows_at(self, time_s: int) -> Flows:
-        """Run the hydraulics up to a time, past the model's own duration if need be."""
+        return self.history(time_s, time_s).flows(0)
+
+    def history(self, from_s: int, until_s: int) -> FlowHistory:
+        """Run the hydraulics, past the model's own duration if need be."""
+        network = self.network
+        is_pipe = network.link_kind == LinkKind.PIPE
         with open_project(self.text, self.path) as project:
-            for _ in solve_steps(project, time_s, self.path):
-                flow_lps = link_values(project, Epanet.EN_FLOW)
-                speed = link_values(project, Epanet.EN_VELOCITY)
-            flow_lps *= flow_unit_lps(project)
-            speed *= length_unit_m(project)
-        is_pipe = self.network.link_kind == LinkKind.PIPE
-        moving = (np.abs(flow_lps) >= STAGNANT_LPS) & ~(is_pipe & (speed < STAGNANT_M_PER_S))
-        travel_s = np.divide(
-            self.network.length_m, speed, out=np.zeros_like(speed), where=moving & is_pipe
+            area_m2 = link_areas_m2(project) * (network.link_kind != LinkKind.PUMP)
+            periods = self._periods(project, from_s, until_s)
+            flow_lps = np.array([*periods.values()]) * np.float32(flow_unit_lps(project))
+        least_lps = np.maximum(STAGNANT_LPS, is_pipe * area_m2 * STAGNANT_M_PER_S * 1000)
+        flow_lps[abs(flow_lps) < least_lps] = 0
+        return FlowHistory(
+            link_ends=network.link_ends,
+            start_s=np.array([*periods]),
+            flow_lps=flow_lps,
+            volume_l=network.length_m * area_m2 * 1000,
+            weight_per_lps=np.divide(1e-3, area_m2, out=np.zeros_like(area_m2), where=area_m2 > 0),
         )
-        return Flows.from_signed(self.network.link_ends, np.where(moving, flow_lps, 0), travel_s)
+
+    def _periods(
+        self, project: EpanetAPI, from_s: int, until_s: int
+    ) -> dict[int, NDArray[np.float32]]:
+        periods: dict[int, NDArray[np.float32]] = {}
+        most = MAX_FLOWS // len(self.network.link_ids)
+        try:
+            for time_s in solve_steps(project, until_s, self.path):
+                if time_s <= from_s:
+                    periods.clear()
+                periods[time_s] = link_values(project, Epanet.EN_FLOW).astype(np.float32)
+                if len(periods) > most:
+                    break
+        except InputError as error:
+            if max(periods, default=-1) < from_s:
+                raise
+            _log.warning("%s. The flows are held as they were before that.", error)
+        if len(periods) > most:
+            cause = f"its flows change over {most:,} times, which is the limit for this model"
+            raise InputError(f"{cause}. Use a shorter --journey.", self.path)
+        return periods
 
 
 def parse_inp(text: str, path: Path, sha256: str) -> EpanetModel:
@@ -144,3 +177,8 @@ def flow_unit_lps(project: EpanetAPI) -> float:
 
 def length_unit_m(project: EpanetAPI) -> float:
     return _FOOT_M if project.getflowunits() in _US_FLOW_UNITS_LPS else 1.0
+
+
+def link_areas_m2(project: EpanetAPI) -> Floats:
+    to_m = 1e-3 if length_unit_m(project) == 1 else _INCH_M
+    return np.pi * (link_values(project, Epanet.EN_DIAMETER) * to_m) ** 2 / 4

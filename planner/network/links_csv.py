@@ -1,6 +1,6 @@
 """A network from a table of links: `id,from,to`, and optionally `flow,length,velocity`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +9,7 @@ from planner.arrays import Floats, Mask
 from planner.csv_reader import Table, parse_table
 from planner.errors import InputError
 from planner.network.flows import Flows
+from planner.network.history import FlowHistory
 from planner.network.model import LinkKind, Network, NodeKind
 
 
@@ -18,9 +19,18 @@ class LinksModel:
 
     network: Network
     flows: Flows | None
+    speed_m_per_s: Floats
+    may_change = False
 
     def flows_at(self, time_s: int) -> Flows | None:
         return self.flows
+
+    def history(self, from_s: int, until_s: int) -> FlowHistory | None:
+        if self.flows is None:
+            return None
+        per_lps = self.speed_m_per_s / np.where(self.flows.flow_lps > 0, self.flows.flow_lps, 1)
+        steady = FlowHistory.steady(self.network.link_ends, self.flows)
+        return replace(steady, weight_per_lps=per_lps)
 
 
 def parse_links(text: str, path: Path, sha256: str) -> LinksModel:
@@ -48,11 +58,12 @@ def parse_links(text: str, path: Path, sha256: str) -> LinksModel:
     )
     speed = np.abs(_column(table, "velocity"))
     if "flow" not in table.columns:
-        return LinksModel(network, None)
+        return LinksModel(network, None, speed)
     flow_lps = _column(table, "flow")
     _refuse_first(table, np.isnan(flow_lps), "the flow is empty. Write 0 for a closed link.")
-    travel_s = np.divide(length_m, speed, out=np.full(len(ends), np.nan), where=speed > 0)
-    return LinksModel(network, Flows.from_signed(network.link_ends, flow_lps, travel_s))
+    # A link of no length, such as a pump, takes no time whatever its velocity.
+    travel_s = np.divide(length_m, speed, out=np.where(length_m == 0, 0, np.nan), where=speed > 0)
+    return LinksModel(network, Flows.from_signed(network.link_ends, flow_lps, travel_s), speed)
 
 
 def _check_links(table: Table, ends: list[tuple[str, str]]) -> None:

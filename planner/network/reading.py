@@ -10,6 +10,7 @@ from typing import Protocol
 from planner.errors import InputError, suggest
 from planner.files import read_text
 from planner.network.flows import Flows
+from planner.network.history import FlowHistory
 from planner.network.inp import parse_inp
 from planner.network.links_csv import parse_links
 from planner.network.model import Network
@@ -23,8 +24,15 @@ class Model(Protocol):
     @property
     def network(self) -> Network: ...
 
+    @property
+    def may_change(self) -> bool:
+        """Whether its flows depend on the time."""
+
     def flows_at(self, time_s: int) -> Flows | None:
         """The flows this long after the model's start, or None if the model has none."""
+
+    def history(self, from_s: int, until_s: int) -> FlowHistory | None:
+        """The flows between two such times. Its weights are those of a split by velocity."""
 
 
 def read_model(net: str | PathLike[str]) -> Model:

@@ -11,11 +11,13 @@ import numpy as np
 
 from planner.events.impacts import Impacts
 from planner.network.flows import Flows
+from planner.network.history import FlowHistory
 from planner.network.model import Network
 from planner.plan.model import Device, Plan, Release, Role, Step, Timing
 
 FORMAT = "mainswatch-plan"
-PLAN_VERSION = 1
+PLAN_VERSION = 2
+READABLE_VERSIONS = (1, 2)  # the second only added keys
 
 # Spelt out, so that renaming a field in the code cannot silently change the format.
 _NETWORK_ARRAYS = (
@@ -31,6 +33,7 @@ _NETWORK_ARRAYS = (
 )
 _IMPACT_ARRAYS = ("event_ids", "site_ids", "event", "site", "impact")
 _FLOW_ARRAYS = ("tail", "head", "flow_lps", "travel_s")
+_JOURNEY_ARRAYS = ("link_ends", "start_s", "flow_lps", "volume_l", "weight_per_lps")
 
 
 def array_file_name(data: bytes) -> str:
@@ -57,12 +60,14 @@ def dump_plan(plan: Plan) -> tuple[bytes, dict[str, bytes]]:
         "model": {"name": plan.network.name, "sha256": plan.network.sha256},
         "network": stored(plan.network, _NETWORK_ARRAYS),
         "bursts": plan.bursts and stored(plan.bursts, _IMPACT_ARRAYS),
+        "contamination": plan.contamination and stored(plan.contamination, _IMPACT_ARRAYS),
         "timing": plan.timing and asdict(plan.timing),
         "release": release
         and {
             "zone": release.zone,
             "model_time_s": release.model_time_s,
             "flows": stored(release.flows, _FLOW_ARRAYS),
+            "journey": release.journey and stored(release.journey, _JOURNEY_ARRAYS),
         },
         "steps": {name: asdict(step) for name, step in plan.steps.items()},
         "last_device": plan.last_device,
@@ -84,12 +89,14 @@ def parse_plan(document: dict[str, Any], read_array_file: Callable[[str], bytes]
             }
 
     model, release = document["model"], document["release"]
+    contamination, journey = document.get("contamination"), release and release.get("journey")
     plan = Plan(
         network=Network(
             model["name"], model["sha256"], **loaded(document["network"], _NETWORK_ARRAYS)
         ),
         revision=_whole(document["revision"]),
         bursts=document["bursts"] and Impacts(**loaded(document["bursts"], _IMPACT_ARRAYS)),
+        contamination=Impacts(**loaded(contamination, _IMPACT_ARRAYS)) if contamination else None,
         timing=document["timing"]
         and Timing(**{name: _whole(value) for name, value in document["timing"].items()}),
         release=release
@@ -97,6 +104,7 @@ def parse_plan(document: dict[str, Any], read_array_file: Callable[[str], bytes]
             tuple(release["zone"]),
             _whole(release["model_time_s"]),
             Flows(**loaded(release["flows"], _FLOW_ARRAYS)),
+            journey and FlowHistory(**loaded(journey, _JOURNEY_ARRAYS)),
         ),
         devices=tuple(
             Device(
@@ -104,6 +112,7 @@ def parse_plan(document: dict[str, Any], read_array_file: Callable[[str], bytes]
                 Role(entry["role"]),
                 entry["node"],
                 tuple(map(_whole, entry["awake_slots"])),
+                entry.get("listens") is True,
             )
             for entry in document["devices"]
         ),

@@ -10,7 +10,14 @@ from typing import Any
 from planner.errors import InputError
 from planner.files import check_writable, read_text, write_atomically
 from planner.network.model import Network
-from planner.plan.document import FORMAT, PLAN_VERSION, array_file_name, dump_plan, parse_plan
+from planner.plan.document import (
+    FORMAT,
+    PLAN_VERSION,
+    READABLE_VERSIONS,
+    array_file_name,
+    dump_plan,
+    parse_plan,
+)
 from planner.plan.keys import KEY_BYTES, SiteKey
 from planner.plan.model import Plan
 
@@ -103,10 +110,10 @@ class PlanFolder:
             raise InputError(f"is not valid JSON: {error.msg}", file, error.lineno) from error
         if not isinstance(document, dict) or document.get("format") != FORMAT:
             raise InputError("is not a Mainswatch plan", file)
-        if document.get("version") != PLAN_VERSION:
+        if document.get("version") not in READABLE_VERSIONS:
             raise InputError(
                 f"has format version {document.get('version')!r}, and this release reads "
-                f"version {PLAN_VERSION}. Upgrade Mainswatch.",
+                f"versions up to {PLAN_VERSION}. Upgrade Mainswatch.",
                 file,
             )
         return document

@@ -1,5 +1,6 @@
 """What a plan holds."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
@@ -7,6 +8,7 @@ from functools import cached_property
 
 from planner.events.impacts import Impacts
 from planner.network.flows import Flows
+from planner.network.history import FlowHistory
 from planner.network.model import Network
 
 
@@ -25,6 +27,7 @@ class Device:
     role: Role
     node: str  # for a droplet, where it is inserted
     awake_slots: tuple[int, ...] = ()  # a sensor's, once it has a schedule
+    listens: bool = False  # a sensor that is also an upload point for droplets
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Release:
     zone: tuple[str, ...]
     model_time_s: int
     flows: Flows
+    journey: FlowHistory | None = None  # the flows from then on. If None, they hold steady.
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,7 @@ class Plan:
     network: Network
     revision: int = 0  # given when it is saved
     bursts: Impacts | None = None
+    contamination: Impacts | None = None  # minutes to each sensor, if they are for water quality
     timing: Timing | None = None
     release: Release | None = None
     devices: tuple[Device, ...] = ()
@@ -75,18 +80,41 @@ class Plan:
     def with_role(self, *roles: Role) -> list[Device]:
         return [device for device in self.devices if device.role in roles]
 
+    def stations(self) -> list[Device]:
+        """The devices that announce themselves to a passing droplet."""
+        roles = (Role.BEACON, Role.RECEIVER)
+        return [device for device in self.devices if device.role in roles or device.listens]
+
+    def journey(self) -> FlowHistory | None:
+        """The flows that droplets drift in."""
+        if self.release is None:
+            return None
+        return self.release.journey or FlowHistory.steady(
+            self.network.link_ends, self.release.flows
+        )
+
+    def with_devices(self, role: Role, nodes: Iterable[str]) -> "Plan":
+        """This plan with that role at just these nodes, as often as each is named.
+
+        A device that stays keeps its number.
+        """
+        wanted, kept = Counter(nodes), []
+        for device in self.devices:
+            if device.role is not role or wanted[device.node] > 0:
+                wanted[device.node] -= device.role is role
+                kept.append(device)
+        return replace(self, devices=tuple(kept)).adding(role, wanted.elements())
+
     def with_sensors(self, awake_slots: Mapping[str, tuple[int, ...]]) -> "Plan":
         """This plan with sensors at just these nodes. One that stays keeps its number."""
+        plan = self.with_devices(Role.SENSOR, list(awake_slots))
         devices = tuple(
             replace(device, awake_slots=awake_slots[device.node])
             if device.role is Role.SENSOR
             else device
-            for device in self.devices
-            if device.role is not Role.SENSOR or device.node in awake_slots
+            for device in plan.devices
         )
-        had = {device.node for device in self.with_role(Role.SENSOR)}
-        new = [node for node in awake_slots if node not in had]
-        return replace(self, devices=devices).adding(Role.SENSOR, new, awake_slots)
+        return replace(plan, devices=devices)
 
     def adding(
         self,

@@ -36,7 +36,7 @@ def slot_table(plan: Plan, device: Device, site_key: SiteKey) -> bytes:
     else:
         raise InputError(f"the sensor at {device.node!r} has no schedule yet")
     table = SlotTable(
-        role=_ROLE_CODES[device.role],
+        role=_ROLE_CODES[device.role] | (RECEIVER if device.listens else 0),
         device=device.number,
         revision=plan.revision,
         first_cycle=0,

@@ -9,14 +9,18 @@ from numpy.typing import NDArray
 
 from planner.arrays import Floats, Indices
 from planner.errors import InputError
-from planner.network.inp import EpanetModel, flow_unit_lps, length_unit_m, solve_steps
+from planner.network.inp import (
+    EpanetModel,
+    flow_unit_lps,
+    length_unit_m,
+    link_areas_m2,
+    solve_steps,
+)
 from planner.network.model import Network, NodeKind
 from planner.network.toolkit import link_values, node_values
 
 SAMPLE_S = 300
 MAX_SIZE = 150_000_000  # routing steps times (nodes + 2 links)
-
-_INCH_M = 0.0254
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +70,6 @@ def solve_hydraulics(
         raise too_long
 
     to_lps, to_m = np.float32(flow_unit_lps(project)), length_unit_m(project)
-    diameter_m = link_values(project, Epanet.EN_DIAMETER) * (1e-3 if to_m == 1 else _INCH_M)
     link_types = [project.getlinktype(link + 1) for link in range(len(network.link_ids))]
     holds_water = np.equal(link_types, Epanet.EN_PIPE)  # in EPANET, one with a check valve does not
     return Hydraulics(
@@ -75,7 +78,7 @@ def solve_hydraulics(
         step_period=np.searchsorted(starts_s, step_end_s) - 1,
         flow_lps=np.array(flows) * to_lps,
         demand_lps=np.array(demands) * to_lps * (network.node_kind == NodeKind.JUNCTION),
-        link_volume_l=holds_water * network.length_m * np.pi * diameter_m**2 / 4 * 1000,
+        link_volume_l=holds_water * network.length_m * link_areas_m2(project) * 1000,
         tank_volume_l=node_values(project, Epanet.EN_INITVOLUME) * to_m**3 * 1000,
         tank_capacity_l=node_values(project, Epanet.EN_MAXVOLUME) * to_m**3 * 1000,
     )

@@ -172,7 +172,7 @@ def test_a_demos_plan_keeps_its_other_devices_and_never_reuses_a_number(tmp_path
     assert after.with_role(*mobile) == before.with_role(*mobile)
     numbers = {device.node: device.number for device in after.with_role(Role.SENSOR)}
     assert numbers == {kept.node: kept.number, "River": before.last_device + 1}
-    assert after.bursts.seen_from(kept.node) == before.bursts.seen_from(kept.node)
+    assert after.bursts.impacts_at(kept.node) == before.bursts.impacts_at(kept.node)
     assert "placement" not in after.steps
 
 

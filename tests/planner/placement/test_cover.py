@@ -29,7 +29,7 @@ def test_a_pipe_is_as_far_as_its_farther_end(range_hops):
             for pipe in network.pipes
             if max(hops[end] for end in network.link_ends[pipe]) <= range_hops
         }
-        assert impacts.seen_from(network.node_ids[site]) == expected
+        assert set(impacts.impacts_at(network.node_ids[site])) == expected
 
 
 @pytest.mark.parametrize(
@@ -45,8 +45,10 @@ def test_metres_are_the_shortest_way_through_the_links(name, range_m, monkeypatc
     nodes = node_impacts(network, network.junctions, range_m=range_m)
     for site in network.junctions.tolist():
         near = set(nx.single_source_dijkstra_path_length(graph, site, cutoff=range_m))
-        assert nodes.seen_from(network.node_ids[site]) == {network.node_ids[node] for node in near}
-        assert pipes.seen_from(network.node_ids[site]) == {
+        assert set(nodes.impacts_at(network.node_ids[site])) == {
+            network.node_ids[node] for node in near
+        }
+        assert set(pipes.impacts_at(network.node_ids[site])) == {
             network.link_ids[pipe] for pipe in network.pipes if near >= {*network.link_ends[pipe]}
         }
 
@@ -75,7 +77,7 @@ def test_the_cover_is_as_small_as_brute_force_finds(seed):
     impacts = impacts_of(random_model(seed, nodes=11, extra_links=2).network, 1 + seed % 2)
 
     def covers(sites):
-        return set().union(*map(impacts.seen_from, sites)) == set(impacts.event_ids)
+        return set().union(*map(impacts.impacts_at, sites)) == set(impacts.event_ids)
 
     fewest = next(
         count

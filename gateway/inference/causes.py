@@ -1,0 +1,68 @@
+"""Which reports bear on which cause."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cache
+
+from gateway.inference.reports import Alarm, Evidence, Leg, Rates, Silence
+from gateway.inference.routes import Routes
+
+_SAMPLE_S = 300  # a contamination table knows a time no better
+
+
+@dataclass(eq=False)
+class Cause:
+    """One that some sighting points to. Each sensor has its lag, and each leg its chance."""
+
+    place: str
+    alarms: dict[Alarm, float] = field(default_factory=dict)
+    silences: dict[Silence, float] = field(default_factory=dict)
+    legs: dict[Leg, float] = field(default_factory=dict)  # with an event
+    clean_legs: dict[Leg, float] = field(default_factory=dict)
+
+
+def gather_causes(evidence: Evidence, rates: Rates) -> list[Cause]:
+    routes = cache(lambda chart: Routes(chart, rates))
+    scenarios_at = defaultdict(list)
+    for scenario, source in (evidence.sources or {}).items():
+        scenarios_at[source].append(scenario)
+    causes: dict[str, Cause] = {}
+
+    def cause_named(name: str) -> Cause:
+        return causes.get(name) or causes.setdefault(name, Cause(evidence.place_of(name)))
+
+    def passed(leg: Leg) -> Iterable[tuple[str, float]]:
+        chances = routes(leg.stretch.chart).chances(leg.stretch)
+        if leg.event and not chances:
+            chances = _at_its_ends(leg)
+        if evidence.sources is None:
+            return chances.items()
+        return [(name, each) for place, each in chances.items() for name in scenarios_at[place]]
+
+    for alarm in evidence.alarms:
+        for name, lag_s in alarm.lags_s.items():
+            cause_named(name).alarms[alarm] = lag_s
+    for leg in evidence.legs:
+        for name, chance in passed(leg) if leg.event else ():
+            cause_named(name).legs[leg] = chance
+    for silence in evidence.silences:
+        for name in causes.keys() & silence.lags_s.keys():
+            causes[name].silences[silence] = silence.lags_s[name]
+    for leg in evidence.legs if causes else ():
+        for name, chance in () if leg.event else passed(leg):
+            if name in causes:
+                causes[name].clean_legs[leg] = chance
+    return [causes[name] for name in sorted(causes)]
+
+
+def lag_error_s(lag_s: float, evidence: Evidence, rates: Rates) -> float:
+    """A burst is felt at once. A contaminant's travel time is only the model's."""
+    return 0.0 if evidence.sources is None else _SAMPLE_S + rates.timing * lag_s
+
+
+def _at_its_ends(leg: Leg) -> dict[str, float]:
+    """For a leg that no flow explains, the links at its two ends are all there is to go by."""
+    chart, ends = leg.stretch.chart, (leg.stretch.start, leg.stretch.end)
+    places = {chart.place(mouth.link, node) for node in ends for mouth in chart.mouths[node]}
+    return {place: 1 / len(places) for place in places if place is not None}

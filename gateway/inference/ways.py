@@ -1,0 +1,165 @@
+"""The ways that a droplet can have taken between two beacons."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache
+from itertools import accumulate
+from typing import NamedTuple
+
+from planner.plan import FlowHistory, LinkKind, Network
+
+_CLOCK_MARGIN_S = 60
+_REMEMBERED = 20_000
+
+
+class Mouth(NamedTuple):
+    """One end of a link, seen from its node."""
+
+    link: int
+    sign: int  # of a flow that leaves the node by it
+    far_node: int
+
+
+class Arc(NamedTuple):
+    tail: int
+    head: int  # the tail again, for a droplet that a reversal brings back out
+    link: int
+    place: str | None  # where it would sense an event
+
+
+@dataclass(frozen=True, eq=False)
+class Way:
+    """The arcs of all beacon-free walks from one node to another, if there are any."""
+
+    start: int
+    end: int
+    arcs: frozenset[Arc]
+
+    @cached_property
+    def places(self) -> frozenset[str]:
+        return frozenset(arc.place for arc in self.arcs if arc.place is not None)
+
+    def can_avoid(self, places: Collection[str]) -> bool:
+        """Whether some walk passes none of these. One that turns back may stop short of any."""
+        met, frontier = {self.start}, [self.start]
+        while frontier:
+            for arc in self._arcs_from[frontier.pop()]:
+                if arc.place in places and arc.head != arc.tail:
+                    continue
+                if arc.head == self.end:
+                    return True
+                if arc.head not in met:
+                    met.add(arc.head)
+                    frontier.append(arc.head)
+        return False
+
+    @cached_property
+    def _arcs_from(self) -> dict[int, list[Arc]]:
+        arcs_from = defaultdict(list)
+        for arc in self.arcs:
+            arcs_from[arc.tail].append(arc)
+        return arcs_from
+
+
+class Chart:
+    """A network's flows and beacons.
+
+    A droplet senses a burst in its pipe, and a contamination in the links that leave its source.
+    """
+
+    def __init__(
+        self, network: Network, history: FlowHistory, beacons: Collection[int], *, by_source: bool
+    ) -> None:
+        self.network, self.history, self.beacons = network, history, frozenset(beacons)
+        self._by_source = by_source
+        self._is_pipe = (network.link_kind == LinkKind.PIPE).tolist()
+        self.mouths: list[list[Mouth]] = [[] for _ in network.node_ids]
+        for link, (start, end) in enumerate(network.link_ends.tolist()):
+            self.mouths[start].append(Mouth(link, 1, end))
+            self.mouths[end].append(Mouth(link, -1, start))
+        self._periods_running = cache(self._count_periods)
+        self._arcs_into = lru_cache(_REMEMBERED)(self._spread)
+        self._way = lru_cache(_REMEMBERED)(self._trace_back)
+        self._one_for_the_same_arcs = lru_cache(_REMEMBERED)(Way)
+
+    def place(self, link: int, entered_at: int) -> str | None:
+        if self._by_source:
+            return self.network.node_ids[entered_at]
+        return self.network.link_ids[link] if self._is_pipe[link] else None
+
+    def way(self, start: int, end: int, window_s: tuple[float, float] | None = None) -> Way:
+        """By every direction that the flow takes between two times, or ever."""
+        first, last = 0, len(self.history.start_s) - 1
+        if window_s:
+            first = self.history.period_at(window_s[0] - _CLOCK_MARGIN_S)
+            last = self.history.period_at(window_s[1] + _CLOCK_MARGIN_S)
+        return self._way(start, end, first, last)
+
+    def all_ways(self) -> list[Way]:
+        """From each beacon or source to each beacon or sink that can come next."""
+        arcs = self.history.arcs()
+        ends = self.beacons | ({*arcs.tail.tolist()} ^ {*arcs.head.tolist()})
+        return [
+            self.way(start, end)
+            for start in ends
+            for end in self._arcs_into(start, 0, len(self.history.start_s) - 1)
+            if end in ends
+        ]
+
+    def runs(self, link: int, sign: int, first: int = 0, last: int = -2) -> bool:
+        """Whether water runs that way in any of these periods."""
+        so_far = self._periods_running(link, sign)
+        return so_far[last + 1] > so_far[first]
+
+    def _count_periods(self, link: int, sign: int) -> list[int]:
+        return [*accumulate((self.history.flow_lps[:, link] * sign > 0).tolist(), initial=0)]
+
+    def _arcs_from(self, node: int, first: int, last: int) -> Iterator[Arc]:
+        for link, sign, far_node in self.mouths[node]:
+            if self.runs(link, sign, first, last):
+                yield Arc(node, far_node, link, self.place(link, node))
+                if self.runs(link, -sign, first, last):
+                    yield Arc(node, node, link, self.place(link, node))
+
+    def _spread(self, start: int, first: int, last: int) -> dict[int, list[Arc]]:
+        """The arcs that a droplet can take before it meets a beacon, by the node they lead to."""
+        arcs_into: dict[int, list[Arc]] = defaultdict(list)
+        frontier = [start]
+        while frontier:
+            for arc in self._arcs_from(frontier.pop(), first, last):
+                if arc.head not in arcs_into and arc.head not in self.beacons and arc.head != start:
+                    frontier.append(arc.head)
+                arcs_into[arc.head].append(arc)
+        return dict(arcs_into)
+
+    def _trace_back(self, start: int, end: int, first: int, last: int) -> Way:
+        arcs_into, arcs = self._arcs_into(start, first, last), set()
+        met, frontier = {end}, [end]
+        while frontier:
+            for arc in arcs_into.get(frontier.pop(), ()):
+                arcs.add(arc)
+                if arc.tail not in met and arc.tail not in self.beacons:
+                    met.add(arc.tail)
+                    frontier.append(arc.tail)
+        return self._one_for_the_same_arcs(start, end, frozenset(arcs))
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """One droplet's passage from a beacon to the next. Times are from the model's start."""
+
+    chart: Chart
+    start: int
+    end: int
+    from_s: float | None = None
+    to_s: float | None = None
+    event_s: float | None = None
+    is_clock_sure: bool = True  # so only the flows between the two times can have carried it
+
+    @cached_property
+    def way(self) -> Way:
+        window_s = None
+        if self.is_clock_sure and self.from_s is not None and self.to_s is not None:
+            window_s = (self.from_s, self.to_s)
+        return self.chart.way(self.start, self.end, window_s)

@@ -1,0 +1,43 @@
+"""Suspects for people to read."""
+
+from mainswatch.locate.result import Location
+from mainswatch.terminal import show, show_step, show_table
+from mainswatch.words import counted, listed
+
+_ROWS_SHOWN = 20
+_CONTRADICTIONS_SHOWN = 5
+_REPORTS_SHOWN = 6
+
+
+def show_location(result: Location) -> None:
+    for each in result.contradictions[:_CONTRADICTIONS_SHOWN]:
+        more = len(each.reports) - _REPORTS_SHOWN
+        lines = [*each.reports[:_REPORTS_SHOWN], *[f"and {more:,} more"] * (more > 0)]
+        show_step(f"Contradiction: {each.cause}", lines)
+        show("")
+    noun = "pipe" if result.sources is None else "source"
+    places = result.suspects if result.sources is None else result.sources
+    if places:
+        rows = [(place, _percent(result, place)) for place in places[:_ROWS_SHOWN]]
+        show_table((noun.capitalize(), "Probability"), rows)
+    lines = [f"{result.sightings:,} of {counted(result.reports, 'report')} tell of an event."]
+    if len(places) > _ROWS_SHOWN:
+        lines.append(f"The rest of the list: {', '.join(places[_ROWS_SHOWN:])}.")
+    if len(result.contradictions) > _CONTRADICTIONS_SHOWN:
+        lines.append(f"There are {len(result.contradictions):,} contradictions. --json has all.")
+    if result.sightings and (result.no_event or 0) >= 0.005:
+        lines.append(f"The probability that all those are false is {result.no_event:.0%}.")
+    if not result.exact:
+        lines.append("The reports are too tangled to prove that every suspect is needed.")
+    if result.unsearched:
+        count = counted(len(result.unsearched), noun)
+        lines.append(f"No report bears on {count}: {listed(result.unsearched)}.")
+    events = "one event" if result.single else "any number of events"
+    show_step(f"{counted(len(places), 'suspect')}, for {events}", lines)
+
+
+def _percent(result: Location, place: str) -> str:
+    if place not in result.probability:
+        return "not ranked"
+    chance = result.probability[place]
+    return "under 0.1%" if chance < 0.001 else "over 99.9%" if chance > 0.999 else f"{chance:.1%}"

@@ -1,0 +1,1 @@
+"""Beacons that cut a zone into short legs."""
