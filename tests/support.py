@@ -4,11 +4,15 @@ import importlib.util
 import random
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from node_runtime.codec.frames import Record, encode_record
+from planner.arrays import mask_of
+from planner.mobile.passage import Passage
+from planner.mobile.survey import Survey
 from planner.network.links_csv import parse_links
 from planner.plan import Flows, SiteKey
 
@@ -36,16 +40,26 @@ def chamas_net3_impacts():
     return Path(importlib.util.find_spec("chama").origin).parent / "tests/data/Net3_ec.impact"
 
 
-def model_of(*links):
-    """A model from (from, to, flow) triples. A link's id is `from-to`, then `from-to'`."""
-    rows, ids = ["id,from,to,flow"], set()
-    for start, end, flow in links:
+def links_text(*links):
+    """A table from (from, to, flow) and perhaps a length and a velocity.
+
+    A link's id is `from-to`, then `from-to'`.
+    """
+    rows, ids = (
+        [",".join(["id", "from", "to", "flow", "length", "velocity"][: len(links[0]) + 1])],
+        set(),
+    )
+    for start, end, *numbers in links:
         link_id = f"{start}-{end}"
         while link_id in ids:
             link_id += "'"
         ids.add(link_id)
-        rows.append(f"{link_id},{start},{end},{flow}")
-    return parse_links("\n".join(rows), Path("made-up.csv"), "0" * 64)
+        rows.append(",".join(map(str, (link_id, start, end, *numbers))))
+    return "\n".join(rows)
+
+
+def model_of(*links):
+    return parse_links(links_text(*links), Path("made-up.csv"), "0" * 64)
 
 
 def random_model(seed, nodes=7, extra_links=5):
@@ -53,7 +67,40 @@ def random_model(seed, nodes=7, extra_links=5):
     chance = random.Random(seed)
     pairs = [(chance.randrange(node), node) for node in range(1, nodes)]
     pairs += [chance.sample(range(nodes), 2) for _ in range(extra_links)]
-    return model_of(*((f"n{a}", f"n{b}", chance.choice([-2, 0, 1, 1, 3, 5])) for a, b in pairs))
+    links = [(f"n{a}", f"n{b}", chance.choice([-2, 0, 1, 1, 3, 5])) for a, b in pairs]
+    return model_of(
+        *((*link, chance.randint(10, 90), chance.choice([0.5, 1, 2])) for link in links)
+    )
+
+
+def random_history(seed, model, periods=6, period_s=100):
+    """Flows that swell, stop and reverse from one period to the next."""
+    chance, steady = np.random.default_rng(seed), model.history(0, 0).split_by_flow()
+    factors = chance.choice([-1, 0, 0.5, 1, 1, 1, 2], (periods, len(steady.link_ends)))
+    starts = np.arange(periods) * period_s
+    return replace(steady, start_s=starts, flow_lps=steady.flow_lps * factors)
+
+
+def survey_of(model, zone=None, insert_at=None, receive_at=None, static=()):
+    history, nodes = model.history(0, 0).split_by_flow(), len(model.network.node_ids)
+    masks = (range(nodes) if each is None else each for each in (insert_at, receive_at, static))
+    zone = model.network.pipes if zone is None else np.array(sorted(zone))
+    return Survey(Passage.at(history, 0), zone, *(mask_of(each, nodes) for each in masks))
+
+
+def slow_legs(flows, start, beacons):
+    """For each next beacon, the links of every walk to it that repeats no link more than twice."""
+    legs = {}
+
+    def follow(node, so_far):
+        for link in np.flatnonzero((flows.tail == node) & (flows.flow_lps > 0)).tolist():
+            if flows.head[link] in beacons:
+                legs.setdefault(int(flows.head[link]), set()).add(frozenset([*so_far, link]))
+            elif so_far.count(link) < 2:
+                follow(flows.head[link], [*so_far, link])
+
+    follow(start, [])
+    return legs
 
 
 def walk(flows: Flows, node, chance, steps=300):

@@ -48,6 +48,19 @@ def test_a_plan_that_place_made_and_its_table_of_events(v1):
     assert (again.score.events, again.value) == (22, pytest.approx(plan.steps["placement"].value))
 
 
+def test_a_plan_of_version_2_and_the_table_of_its_listening_sensor():
+    v2 = ROOT / "tests" / "samples" / "v2"
+    plan = PlanFolder(v2 / "plan").load()
+    assert plan.devices[0] == Device(1, Role.SENSOR, "23", (0,), listens=True)
+    assert [device.node for device in plan.stations()] == ["23", "32", "10", "21", "13", "22"]
+    assert plan.contamination.impacts_at("23")["12@360"] == 255
+    journey = plan.journey()
+    assert (journey.start_s[7], journey.flow_lps[0, 0]) == (45_154, pytest.approx(114.39065))
+    data = (v2 / "00001-listening-sensor.bin").read_bytes()
+    assert table.decode_table(data, SITE_KEY.device_key(1)).role == table.SENSOR | table.RECEIVER
+    assert slot_table(plan, plan.devices[0], SITE_KEY) == data
+
+
 def test_board_profile(v1):
     board = read_profile(v1 / "board.toml")
     assert (board.capacity_mah, board.sample_ma, board.heartbeat_s) == (15_400, 80.5, 7200)

@@ -11,6 +11,8 @@ from gateway.inference.reports import Evidence, Rates, Sighting
 from gateway.inference.routes import normal_below
 
 _LEAST_RATE = 1e-7  # even reports that are taken as true must leave the others something to say
+# A real contamination starts between a table's times, and reaches other sensors than any scenario.
+_OFF_TABLE_ALARM, _OFF_TABLE_SILENCE = 0.01, 0.1
 _ODDS_OF_ANOTHER = 0.1  # before any report, against even odds of a first event
 _MOST_ONSETS = 24
 _MOST_EVENTS = 50
@@ -62,6 +64,9 @@ class _Table:
         self._evidence, self._rates = evidence, rates
         self._false = max(rates.false_readings, _LEAST_RATE)
         self._missed = max(rates.missed_readings, _LEAST_RATE)
+        if evidence.sources is not None:
+            self._false = max(self._false, _OFF_TABLE_ALARM)
+            self._missed = max(self._missed, _OFF_TABLE_SILENCE)
         column = {sighting: number for number, sighting in enumerate(evidence.sightings)}
         quiet: list[float] = []
         first_of_cause, cells = [], []

@@ -15,6 +15,7 @@ from planner.mobile.survey import Deployment, Survey
 
 FULL_WORK = 1e9  # the most that the whole method may cost, by its estimate, in cells of a solve
 _ABRIDGED_WORK = 4e8
+_LONGEST_SHORTLIST = 250
 _STEP_CELLS = 30_000  # what inserting one droplet costs, however small the network
 
 
@@ -44,7 +45,9 @@ class BidirectionalGreedy:
         sets, sites = len(self._complete) ** 2, len(survey.widest_sites)
         self.is_abridged = droplets * sets * (sites * survey.size / 2 + _STEP_CELLS) > full_work
         affordable = _ABRIDGED_WORK / (droplets * survey.size * max(1, self._receivers))
-        self._shortlist = max(1, int(affordable)) if self.is_abridged else sites
+        self._shortlist = (
+            int(np.clip(affordable, 1, _LONGEST_SHORTLIST)) if self.is_abridged else sites
+        )
 
     def widest(self, progress: Callable[[float], None]) -> Scored:
         """The first level: the most coverage."""

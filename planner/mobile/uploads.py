@@ -61,7 +61,7 @@ class Uploads:
         first_there = self._visits.onward(self._passage.unit_columns(points))
         back_first = (self._passage.step @ first_there)[points, np.arange(len(points))]
         on_to_another = (self.inserted_chance[points] - back_first) / (1 - back_first)
-        return np.clip(self.chance[:, None] - first_there * (1 - on_to_another), 0, 1)
+        return np.asarray(np.clip(self.chance[:, None] - first_there * (1 - on_to_another), 0, 1))
 
     def rises(self, slopes: Floats) -> Floats:
         """For each site, how much it would raise the sum of slope times chance. On a loop, more."""

@@ -20,7 +20,7 @@ from planner.network.toolkit import link_values, open_project
 # Below either of these a flow is the solver's rounding, or too slow to carry a droplet.
 STAGNANT_LPS = 1e-3
 STAGNANT_M_PER_S = 1e-4
-MAX_FLOWS = 50_000_000  # periods times links
+MAX_FLOWS = 30_000_000  # periods times links
 
 _EXTRA_TRIALS = 10
 _INCH_M = 0.0254

@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 
 from gateway.evidence import gather_evidence
-from gateway.localise import Finding, localise
+from gateway.localise import localise
 from node_runtime.codec import bodies
 from node_runtime.codec.frames import CLOCK_UNSET, DETECTION, HEARTBEAT, SYNOPSIS
 from planner.events.bursts import burst_impacts
@@ -80,7 +80,10 @@ class Site:
         self.send(SYNOPSIS, bodies.encode_synopsis(marks), self.plan.last_device, time_s)
 
     def finding(self):
-        return localise(gather_evidence(self.store, self.folder))
+        return localise(gather_evidence(self.store, self.folder), single=True)
+
+    def suspects(self):
+        return set(self.finding().suspects)
 
 
 @pytest.fixture
@@ -92,7 +95,7 @@ def test_the_papers_example_3(site):
     site = site(read_model(DATA / "figure2_links.csv"), ["v6", "v1", "v8", "v4", "v3"])
     for row in csv.DictReader((DATA / "figure2_legs.csv").read_text().splitlines()):
         site.leg(row["from"], row["to"], int(row["event"]))
-    assert site.finding() == Finding(frozenset({"v5-v4"}))
+    assert site.suspects() == {"v5-v4"}
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -111,16 +114,16 @@ def test_the_true_pipe_is_always_listed(site, seed):
                 start, event = flows.head[link], False
     finding = site.finding()
     assert network.link_ids[burst] in finding.suspects
-    assert not finding.contradictory
+    assert not finding.contradictions
 
 
 def test_a_clean_leg_clears_only_what_the_droplet_must_have_passed(site):
     site = site(model_of(("a", "b", 1), ("b", "c", 1), ("b", "c", 9)), ["a", "c"])
     site.alarm("b")
     site.leg("a", "c", False, time_s=START_S - 1000)
-    assert site.finding().suspects == {"a-b", "b-c", "b-c'"}
+    assert site.suspects() == {"a-b", "b-c", "b-c'"}
     site.leg("a", "c", False)
-    assert site.finding().suspects == {"b-c", "b-c'"}
+    assert site.suspects() == {"b-c", "b-c'"}
 
 
 @pytest.mark.parametrize(
@@ -138,20 +141,25 @@ def test_a_silence_counts_only_if_confirmed_after_the_burst(site, heartbeat, sus
     site = site(LINE)
     site.alarm("b")
     site.heartbeat("c", **heartbeat)
-    assert site.finding().suspects == suspects
+    assert site.suspects() == suspects
 
 
 def test_no_alarm_no_suspects(site):
     site = site(LINE)
     site.heartbeat("a", LATER_S)
-    assert site.finding() == Finding(frozenset())
+    assert (site.suspects(), site.finding().no_event) == (set(), 1)
 
 
 def test_two_bursts_are_flagged_and_never_an_empty_list(site):
     site = site(LINE)
     site.alarm("a")
     site.alarm("d")
-    assert site.finding() == Finding(frozenset({"a-b", "c-d"}), contradictory=True)
+    assert site.suspects() == {"a-b", "c-d"}
+    (contradiction,) = site.finding().contradictions
+    assert contradiction.reports == (
+        "device 1, record 0: the sensor at a raised an alarm at 2026-01-01 00:00:00 UTC",
+        "device 4, record 1: the sensor at d raised an alarm at 2026-01-01 00:00:00 UTC",
+    )
 
 
 def test_a_record_is_read_against_the_plan_that_it_was_made_under(site):
@@ -159,7 +167,7 @@ def test_a_record_is_read_against_the_plan_that_it_was_made_under(site):
     site.alarm("a")
     wider = burst_impacts(LINE.network, LINE.network.junctions, range_hops=3)
     site.folder.save(replace(site.plan, bursts=wider, devices=()))
-    assert site.finding().suspects == {"a-b"}
+    assert site.suspects() == {"a-b"}
 
 
 def test_a_record_that_no_plan_explains_is_named_and_left_out(site, caplog):
@@ -170,6 +178,6 @@ def test_a_record_that_no_plan_explains_is_named_and_left_out(site, caplog):
         frame(DETECTION, bytes(6), device=99),
     ]
     site.store.commit(strays, START_S)
-    assert site.finding() == Finding(frozenset({"a-b"}))
+    assert site.suspects() == {"a-b"}
     assert "plan revision 9 are left out" in caplog.text
     assert "device 99 is no sensor" in caplog.text

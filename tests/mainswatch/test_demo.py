@@ -159,12 +159,17 @@ def test_the_map_stands_alone_and_ids_stay_text(tmp_path):
 
 def test_the_public_interface():
     public = [
+        "BeaconsResult",
+        "ChangingFlows",
+        "Contradiction",
         "CurvePoint",
         "DemoResult",
         "DetectionTimes",
+        "DropletsResult",
         "EventsResult",
         "ExpectedMeasures",
         "InputError",
+        "Location",
         "MovePoint",
         "NetworkSummary",
         "PlacementResult",
@@ -172,7 +177,10 @@ def test_the_public_interface():
         "ScheduleResult",
         "expected_on_erdos_renyi",
         "expected_on_geometric",
+        "locate_events",
+        "place_beacons",
         "place_sensors",
+        "plan_droplets",
         "run_demo",
         "schedule_sensors",
         "simulate_events",

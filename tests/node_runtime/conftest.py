@@ -31,8 +31,8 @@ def install(bench, port):
     """Flash a board. A sensor is awake in slots 1 and 3 of 4, each 100 s, and beats every 800 s."""
     plan = Plan(model_of(("a", "b", 1)).network, revision=1, timing=Timing(4, 100, 800))
 
-    def install(role, number=1, **changes):
-        device = Device(number, role, "a", (1, 3) if role is Role.SENSOR else ())
+    def install(role, number=1, listens=False, **changes):
+        device = Device(number, role, "a", (1, 3) if role is Role.SENSOR else (), listens)
         settings = replace(Settings(LOOPBACK, port, SITE_KEY.site, threshold=10), **changes)
         table = slot_table(plan, device, SITE_KEY)
         bench.install(device, table, SITE_KEY.device_key(number), settings)

@@ -6,7 +6,7 @@ import pytest
 
 from hil.bench import Packet
 from node_runtime.codec.bodies import EVENT_MARK, decode_synopsis
-from node_runtime.codec.frames import MAX_PACKET_BYTES, RELAY, SYNOPSIS, parse_record
+from node_runtime.codec.frames import DETECTION, MAX_PACKET_BYTES, RELAY, SYNOPSIS, parse_record
 from planner.plan import Role
 
 pytestmark = pytest.mark.usefixtures("gateway")
@@ -77,3 +77,15 @@ def test_noise_on_the_link_is_ignored(drift, bench, install, store):
     (handed,) = bench.wake(droplet, 0, [*noise, announcement]).transmitted
     bench.wake(receiver, None, [*noise, replace(announcement, sender=9), handed])
     assert [story(parse_record(s.record.body)) for s in store.records(RELAY)] == [[1, 8]]
+
+
+def test_a_sensor_that_listens_takes_a_synopsis_and_samples_only_in_its_slots(
+    drift, install, bench, store
+):
+    sensor, droplet = install(Role.SENSOR, 7, listens=True), drift(1, "X")
+    asleep = bench.wake(sensor, 99)
+    bench.wake(sensor, 99, bench.wake(droplet, 0, asleep.transmitted).transmitted)
+    assert (asleep.sleep_ms, pieces(store), store.records(DETECTION)) == (1000, [[1, "X", 7]], [])
+    bench.clock.now_ms += 100_000
+    bench.wake(sensor, 99)
+    assert len(store.records(DETECTION)) == 1
