@@ -24,6 +24,10 @@ benchmark: $(VENV)/has-test
 	$(BIN)/python -m benchmarks.schedule_plots
 	$(BIN)/python -m benchmarks.contamination
 	$(BIN)/python -m benchmarks.placement
+	$(BIN)/python -m benchmarks.droplets
+	$(BIN)/python -m benchmarks.beacons
+	$(BIN)/python -m benchmarks.localisation
+	$(BIN)/python -m benchmarks.sources
 
 clean:
 	rm -rf $(VENV) .stubs

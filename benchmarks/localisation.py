@@ -9,11 +9,11 @@ import statistics
 import sys
 import tempfile
 import time
-from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
+from typing import NamedTuple
 
 from benchmarks.common import named, print_table
 from hil.trips import Current, Faults, reported_legs, write_legs
@@ -22,17 +22,40 @@ from planner.network.reading import read_model
 from planner.plan import Plan, PlanFolder, Role
 
 EVENTS = 200
-MOST_SUSPECTS = 5
 TOP = 5
 TARGET = 0.9
-DEPLOYMENTS = {"Net3": (100, 10), "BWSN_Network_1": (150, 10), "MICROPOLIS_v1": (300, 50)}
 JOURNEY_S = 48 * 3600
+
+
+class Deployment(NamedTuple):
+    network: str
+    size: str
+    droplets: int
+    receivers: int
+    most_suspects: int
+
+
+DEPLOYMENTS = (
+    Deployment("Net3", "full", 100, 10, 5),
+    Deployment("Net3", "light", 25, 8, 15),
+    Deployment("BWSN_Network_1", "full", 150, 10, 5),
+    Deployment("BWSN_Network_1", "light", 25, 8, 15),
+    Deployment("MICROPOLIS_v1", "full", 300, 50, 5),
+    Deployment("MICROPOLIS_v1", "light", 50, 20, 15),
+)
+
+
+class Case(NamedTuple):
+    faults: Faults
+    speed_error: float = 0.0
+    ahead_s: int = 0  # the water's day is this far ahead of the model's
+
 
 TRUTHFUL, FAULTY = Faults(), Faults(missed_beacons=0.05, wrong_readings=0.02)
 CASES = {
-    "truthful": (TRUTHFUL, 0.0),
-    "faulty": (FAULTY, 0.0),
-    "faulty, speeds 25% off": (FAULTY, 0.25),
+    "truthful": Case(TRUTHFUL),
+    "faulty": Case(FAULTY),
+    "faulty, and the model is wrong": Case(FAULTY, speed_error=0.25, ahead_s=2 * 3600),
 }
 
 
@@ -45,34 +68,32 @@ class Found:
     seconds: float
 
 
-def deploy(name: str, folder: Path) -> tuple[object, ...]:
-    droplets, receivers = DEPLOYMENTS[name]
-    planned = plan_droplets(
-        named(name), count=droplets, receivers=receivers, hour="best", plan=folder
-    )
-    placed = place_beacons(named(name), max_suspects=MOST_SUSPECTS, changing=True, plan=folder)
+def deploy(deployment: Deployment, folder: Path) -> tuple[object, ...]:
+    name, size, droplets, receivers, most_suspects = deployment
+    net = named(name)
+    planned = plan_droplets(net, count=droplets, receivers=receivers, hour="best", plan=folder)
+    placed = place_beacons(net, max_suspects=most_suspects, changing=True, plan=folder)
     assert planned.changing is not None
     beacons = len(PlanFolder(folder).load().with_role(Role.BEACON))
     parts = (planned.droplets, len(planned.receivers), beacons, placed.worst_suspects)
-    return name, len(planned.pipes), f"{planned.hour:g}", *parts, f"{planned.changing.coverage:.0%}"
+    return name, size, f"{planned.hour:g}", *parts, f"{planned.changing.coverage:.0%}"
 
 
 @cache
-def field(name: str, folder: Path, speed_error: float) -> tuple[Plan, Current]:
+def field(name: str, folder: Path, case: Case) -> tuple[Plan, Current]:
     """The water comes from the model, and not from the plan's copy of its flows."""
     plan = PlanFolder(folder).load()
     assert plan.release is not None
-    time_s = plan.release.model_time_s
+    time_s = plan.release.model_time_s + case.ahead_s
     history = read_model(named(name)).history(time_s, time_s + JOURNEY_S)
     assert history is not None
-    return plan, Current(history, speed_error)
+    return plan, Current(replace(history, start_s=history.start_s - case.ahead_s), case.speed_error)
 
 
-def trial(name: str, folder: Path, case: str, seed: int) -> dict[str, Found]:
+def trial(name: str, folder: Path, case: Case, seed: int) -> dict[str, Found]:
     """One event at a random point of a random pipe, and a fresh release. Empty if no droplet that
     passed it would have uploaded that, had nothing been missed."""
-    faults, speed_error = CASES[case]
-    (plan, current), chance = field(name, folder, speed_error), random.Random(seed)
+    (plan, current), faults, chance = field(name, folder, case), case.faults, random.Random(seed)
     network, index = plan.network, plan.network.node_index
     assert plan.release is not None
     pipe, start_s = chance.choice(network.pipes.tolist()), plan.release.model_time_s
@@ -99,8 +120,7 @@ def trial(name: str, folder: Path, case: str, seed: int) -> dict[str, Found]:
     methods = {
         "one event": partial(locate, single=True),
         "any number": locate,
-        "paper": partial(locate, method="paper"),
-        "paper, steady": partial(locate, method="paper", steady=True),
+        "paper": partial(locate, method="paper", steady=True),
     }
     found, true = {}, network.link_ids[pipe]
     for method, run in methods.items():
@@ -109,7 +129,7 @@ def trial(name: str, folder: Path, case: str, seed: int) -> dict[str, Found]:
         seconds, size = time.perf_counter() - began, len(suspects)
         if true not in suspects:
             found[method] = Found(False, size, None, 0, seconds)
-        elif method.startswith("paper"):
+        elif method == "paper":
             found[method] = Found(True, size, (size + 1) / 2, min(1, TOP / size), seconds)
         else:
             rank = suspects.index(true) + 1
@@ -118,39 +138,42 @@ def trial(name: str, folder: Path, case: str, seed: int) -> dict[str, Found]:
     return found
 
 
-def summary(found: list[Found]) -> tuple[object, ...]:
+def summary(found: list[Found]) -> str:
     sizes, ranks = [each.size for each in found], [each.rank for each in found if each.rank]
     return (
-        len(found),
-        sum(each.listed for each in found),
-        f"{statistics.mean(sizes):.1f} / {max(sizes)}",
-        f"{statistics.mean(ranks):.1f}" if ranks else "",
-        f"{statistics.mean(each.in_top for each in found):.0%}",
-        f"{statistics.median(each.seconds for each in found):.2f} s",
+        f"{sum(each.listed for each in found)} | {statistics.mean(sizes):.1f} / {max(sizes)} | "
+        f"{statistics.mean(ranks):.1f} | {statistics.mean(each.in_top for each in found):.0%}"
     )
+
+
+def is_met(case: Case, deployment: Deployment, found: list[Found]) -> bool:
+    if case == CASES["truthful"]:
+        return all(each.listed for each in found)
+    has_target = case == CASES["faulty"] and deployment.size == "full"
+    return not has_target or statistics.mean(each.in_top for each in found) >= TARGET
 
 
 def main() -> None:
     logging.disable(logging.WARNING)
-    results: dict[tuple[str, str, str], list[Found]] = defaultdict(list)
+    passed, slowest_s = True, 0.0
     with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor() as pool:
-        folders = [Path(scratch, name) for name in DEPLOYMENTS]
-        header = "Network | Pipes | Hour | Droplets | Receivers | Beacons | Longest leg | Coverage"
+        folders = [Path(scratch, str(number)) for number in range(len(DEPLOYMENTS))]
+        header = "Network | Size | Hour | Droplets | Receivers | Beacons | Longest leg | Coverage"
         print_table("Deployments", header, pool.map(deploy, DEPLOYMENTS, folders))
-        for case in CASES:
-            for name, folder in zip(DEPLOYMENTS, folders, strict=True):
-                for found in pool.map(partial(trial, name, folder, case), range(EVENTS)):
-                    for method, each in found.items():
-                        results[case, name, method].append(each)
-            header = f"Network | Method | Detected | Listed | List | Rank | Top {TOP} | Takes"
-            rows = [(*key[1:], *summary(found)) for key, found in results.items() if key[0] == case]
-            print_table(f"Reports: {case}", header, rows)
-    ours = [(case, found) for (case, _, method), found in results.items() if "paper" not in method]
-    if not all(each.listed for case, found in ours if case == "truthful" for each in found):
-        sys.exit("truthful reports dropped a true pipe")
-    faulty = [found for case, found in ours if case == "faulty"]
-    if any(statistics.mean(each.in_top for each in found) < TARGET for found in faulty):
-        sys.exit("a target was missed")
+        for label, case in CASES.items():
+            rows = []
+            for deployment, folder in zip(DEPLOYMENTS, folders, strict=True):
+                run = partial(trial, deployment.network, folder, case)
+                trials = [each for each in pool.map(run, range(EVENTS)) if each]
+                for method in trials[0]:
+                    found = [each[method] for each in trials]
+                    rows.append((*deployment[:2], len(found), method, summary(found)))
+                    passed &= method == "paper" or is_met(case, deployment, found)
+                    slowest_s = max(slowest_s, *(each.seconds for each in found))
+            header = f"Network | Size | Detected | Method | Listed | List | Rank | Top {TOP}"
+            print_table(f"Reports: {label}", header, rows)
+    print(f"\nThe slowest call took {slowest_s:.1f} s.")
+    sys.exit(0 if passed else "a target was missed")
 
 
 if __name__ == "__main__":

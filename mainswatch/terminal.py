@@ -84,6 +84,15 @@ def _progress_lines(label: str) -> Callable[[float], None]:
     return report
 
 
+def answer(
+    command: Callable[[], Result], as_json: bool, in_words: Callable[[Result], None]
+) -> None:
+    if as_json:
+        print_json(command)
+    else:
+        in_words(command())
+
+
 def print_json(command: Callable[[], Result]) -> Result:
     """Run a command with all its output sent to standard error, then print its result as JSON.
 

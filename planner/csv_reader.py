@@ -81,9 +81,12 @@ def parse_table(
     """
     delimiter, header_line, header = _find_header(text, path, text_columns)
     wanted = (*text_columns, *number_columns, *optional_columns)
-    places = {name: header.index(name) for name in wanted if name in header}
+    names = [*map(_column_name, header)]
+    places = {
+        name: names.index(_column_name(name)) for name in wanted if _column_name(name) in names
+    }
     for name in places:
-        if header.count(name) > 1:
+        if names.count(_column_name(name)) > 1:
             raise InputError(f"the column {name!r} appears twice", path, header_line)
     filled = [name for name in text_columns if name not in may_be_empty]
     layout = _Layout(delimiter, header_line, header, places, text_columns, filled)
@@ -93,6 +96,11 @@ def parse_table(
     if columns[text_columns[0]][-1].casefold().rstrip(":") in _TOTAL_LABELS:
         raise InputError("this looks like a row of totals. Delete it.", path, lines[-1])
     return Table(path, delimiter, tuple(number_columns), lines, columns)
+
+
+def _column_name(cell: str) -> str:
+    """`from_s`, `from s` and `from (s)` are one name."""
+    return " ".join(re.sub(r"[_()\[\]]", " ", cell).split())
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import typer
 import mainswatch
 from mainswatch.beacons.text import show_beacons
 from mainswatch.options import AsJson, Hour, Journey, Net, Seed, Zone, option
-from mainswatch.terminal import print_json, with_progress
+from mainswatch.terminal import answer, with_progress
 
 EXAMPLES = """\b
 Examples:
@@ -39,7 +39,4 @@ def beacons(
     """Place the fewest beacons that keep every leg short."""
     arguments = {name: value for name, value in locals().items() if name != "as_json"}
     run = with_progress("Placing beacons", lambda: mainswatch.place_beacons, arguments)
-    if as_json:
-        print_json(run)
-    else:
-        show_beacons(run())
+    answer(run, as_json, show_beacons)

@@ -6,7 +6,7 @@ from typing import Annotated
 import mainswatch
 from mainswatch.droplets.text import show_droplets
 from mainswatch.options import AsJson, Journey, Net, Seed, Split, Zone, option
-from mainswatch.terminal import print_json, with_progress
+from mainswatch.terminal import answer, with_progress
 
 EXAMPLES = """\b
 Examples:
@@ -43,7 +43,4 @@ def droplets(
     """Choose where droplets go in, and where their receivers wait."""
     arguments = {name: value for name, value in locals().items() if name != "as_json"}
     run = with_progress("Planning droplets", lambda: mainswatch.plan_droplets, arguments)
-    if as_json:
-        print_json(run)
-    else:
-        show_droplets(run())
+    answer(run, as_json, show_droplets)

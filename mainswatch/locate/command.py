@@ -9,7 +9,7 @@ import typer
 import mainswatch
 from mainswatch.locate.text import show_location
 from mainswatch.options import AsJson, Hour, Journey, Split, option
-from mainswatch.terminal import print_json
+from mainswatch.terminal import answer
 from planner.quantities import parse_range
 
 EXAMPLES = """\b
@@ -60,7 +60,4 @@ def locate(
     if (text := arguments.pop("sensor_range")) is not None:
         arguments["range_hops"], arguments["range_m"] = parse_range(text)
     run = partial(mainswatch.locate_events, **arguments)
-    if as_json:
-        print_json(run)
-    else:
-        show_location(run())
+    answer(run, as_json, show_location)

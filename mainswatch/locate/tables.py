@@ -1,6 +1,7 @@
 """Reading tables of legs and of sensors' readings."""
 
 import math
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,10 +13,8 @@ from planner.plan import Network
 MAX_REPORTS = 200_000
 
 _TIMES = ("from_s", "to_s", "event_s")
-_FLAGS = {
-    **dict.fromkeys(("0", "0.0", "0,0", "0.00", "0,00", "false", "no"), False),
-    **dict.fromkeys(("1", "1.0", "1,0", "1.00", "1,00", "true", "yes"), True),
-}
+_WORDS = {"false": "0", "no": "0", "true": "1", "yes": "1"}
+_FLAG = re.compile(r"([01])([.,]0*)?(e[+-]?0+)?")
 
 
 @dataclass(frozen=True)
@@ -87,10 +86,12 @@ def _nodes(table: Table, column: str, network: Network) -> list[int]:
 
 
 def _flags(table: Table) -> list[bool]:
+    flags = []
     for cell, line in zip(table.columns["event"], table.lines, strict=True):
-        if cell.casefold() not in _FLAGS:
+        if not (flag := _FLAG.fullmatch(_WORDS.get(cell.casefold(), cell.casefold()))):
             raise InputError(f"event must be 0 or 1, not {cell!r}", table.path, line)
-    return [_FLAGS[cell.casefold()] for cell in table.columns["event"]]
+        flags.append(flag[1] == "1")
+    return flags
 
 
 def _times(table: Table, column: str) -> list[float | None]:

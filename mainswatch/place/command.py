@@ -9,7 +9,7 @@ import mainswatch
 from mainswatch.events import command as events
 from mainswatch.options import AsJson, Seed, option
 from mainswatch.place.text import show_placement
-from mainswatch.terminal import print_json, with_progress
+from mainswatch.terminal import answer, with_progress
 
 EXAMPLES = """\b
 Examples:
@@ -67,7 +67,4 @@ def place(
     """Choose sites for water-quality sensors, with a proven bound."""
     arguments = {name: value for name, value in locals().items() if name != "as_json"}
     run = with_progress("Placing sensors", lambda: mainswatch.place_sensors, arguments)
-    if as_json:
-        print_json(run)
-    else:
-        show_placement(run())
+    answer(run, as_json, show_placement)

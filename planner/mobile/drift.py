@@ -65,7 +65,8 @@ class Drift:
         droplets = max(1, len(starts))
         releases = releases or int(np.clip(_DROPLETS_PER_ESTIMATE / droplets, *_RELEASES))
         at_once = max(1, _CELLS_AT_ONCE // (releases * (100 * droplets + len(self._node_at))))
-        chance, drifted = np.random.default_rng(seed), []
+        chance = np.random.default_rng(seed)
+        drifted: list[Drifted] = []
         for first in range(0, len(times_s), at_once):
             some_s = np.array(times_s[first : first + at_once], dtype=np.float64)
             fates = self._follow(starts, uploads, some_s, releases, chance)

@@ -15,6 +15,7 @@ from planner.mobile.layout import NOTHING, Layout
 from planner.mobile.survey import Deployment, Survey
 
 _MOVES_PER_RECEIVER = 80
+_FEWEST_MOVES = 400
 _MOST_WORK = 7e8  # in cells of a solve
 _MOST_FREED = 10
 _HEAT = 0.02  # at the start, as a share of the coverage of an average receiver
@@ -33,7 +34,8 @@ def widen(
     best, most = layout.deployment, layout.coverage
     droplets, receivers = len(start.starts), len(start.receivers)
     move_work = survey.size * (survey.shortlist * min(droplets, _MOST_FREED) / 2 + droplets / 8)
-    moves = int(effort * min(_MOVES_PER_RECEIVER * receivers, _MOST_WORK / move_work))
+    wanted = max(_FEWEST_MOVES, _MOVES_PER_RECEIVER * receivers) if receivers else 0
+    moves = int(effort * min(wanted, _MOST_WORK / move_work))
     for move in range(moves):
         heat = _HEAT * most / receivers * (1 - move / moves) ** 2
         _relocate(layout, move % receivers, heat, chance)

@@ -49,6 +49,16 @@ def test_a_contradiction_is_named_by_its_lines(tmp_path):
     assert "No report bears on 11 pipes" in run.stdout
 
 
+def test_a_table_as_a_spreadsheet_saves_it(tmp_path):
+    clean, saved = tmp_path / "clean.csv", tmp_path / "saved.csv"
+    clean.write_text("droplet,from,to,event,from_s,to_s,event_s\nd,1,9,1,0,3600,1250.5\nd,1,9,0,,,")
+    saved.write_text(
+        "Droplet;From;To;Event;From (s);To s;EVENT_S\nd;1;9;1,0E+00;0;3600;1250,5\nd;1;9;FALSE;;;"
+    )
+    found = [locate_events(DATA / "net2_flows.csv", beacons="9", legs=f) for f in (clean, saved)]
+    assert found[0] == found[1]
+
+
 def test_sensors_join_the_legs(tmp_path):
     (readings := tmp_path / "readings.csv").write_text("sensor,event\nv4,1\nv1,0\nv8,0\n")
     found = locate_events(LINKS, beacons=BEACONS, legs=LEGS, readings=readings, range_hops=1)
