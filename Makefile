@@ -16,7 +16,8 @@ lint: $(VENV)/has-lint .stubs/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/mypy --config-file .ci/mypy-firmware.ini
+	$(BIN)/mypy --config-file .ci/mypy-esp32.ini
+	$(BIN)/mypy --config-file .ci/mypy-pico-w.ini
 
 benchmark: $(VENV)/has-test
 	$(BIN)/python -m benchmarks.chain
@@ -28,6 +29,8 @@ benchmark: $(VENV)/has-test
 	$(BIN)/python -m benchmarks.beacons
 	$(BIN)/python -m benchmarks.localisation
 	$(BIN)/python -m benchmarks.sources
+	$(BIN)/python -m benchmarks.firmware
+	MAINSWATCH_CUT_STRIDE=1 $(BIN)/pytest -rP -k power_cut tests/node_runtime
 
 clean:
 	rm -rf $(VENV) .stubs
@@ -47,5 +50,6 @@ $(VENV)/has-%: $(PINS) | $(BIN)/pip
 
 # The stubs replace the standard library's types, so they stay out of the environment.
 .stubs/installed: constraints.txt | $(BIN)/pip
-	$(INSTALL) -c constraints.txt --upgrade --target .stubs micropython-esp32-stubs
+	$(INSTALL) -c constraints.txt --upgrade --target .stubs/esp32 micropython-esp32-stubs
+	$(INSTALL) -c constraints.txt --upgrade --target .stubs/pico-w micropython-rp2-rpi-pico-w-stubs
 	@touch $@

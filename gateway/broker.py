@@ -22,10 +22,13 @@ _CONFIG = {
 
 
 @contextmanager
-def embedded_broker(port: int = 0) -> Iterator[int]:
-    """Run a broker on loopback, and yield its port. Port 0 takes a free one."""
+def embedded_broker(port: int = 0, host: str = LOOPBACK) -> Iterator[int]:
+    """Run a broker on loopback or another address of this computer, and yield its port.
+
+    Port 0 takes a free one.
+    """
     started: Future[Callable[[], object]] = Future()
-    with socket.create_server((LOOPBACK, port)) as listener:
+    with socket.create_server((host, port)) as listener:
         thread = threading.Thread(
             target=lambda: asyncio.run(_serve(listener, started)), name="broker", daemon=True
         )

@@ -34,7 +34,7 @@ class Reply:
     frame: bytes
 
 
-def _wall_clock_ms() -> int:
+def wall_clock_ms() -> int:
     return time.time_ns() // 1_000_000
 
 
@@ -42,7 +42,11 @@ class Intake:
     """It needs the site key and not the plan, so a record from a newer plan is kept too."""
 
     def __init__(
-        self, store: Store, site_key: SiteKey, clock_ms: Callable[[], int] = _wall_clock_ms
+        self,
+        store: Store,
+        site_key: SiteKey,
+        clock_ms: Callable[[], int] = wall_clock_ms,
+        table_for: Callable[[Record], bytes] = lambda record: b"",
     ) -> None:
         self.site = site_key.site
         self.duplicates = 0
@@ -50,6 +54,7 @@ class Intake:
         self._store = store
         self._site_key = site_key
         self._clock_ms = clock_ms
+        self._table_for = table_for
 
     def take(self, frame: bytes) -> Reply | None:
         """Return the acknowledgement, or None for a frame that is refused.
@@ -70,6 +75,7 @@ class Intake:
             life=record.life,
             sequence=record.sequence,
             time_ms=self._clock_ms(),
+            table=self._table_for(record),
         )
         return Reply(record.device, encode_ack(ack, self._site_key.device_key(record.device)))
 

@@ -11,6 +11,7 @@ from node_runtime.codec.signing import SIGNATURE_BYTES
 from planner.plan import InputError
 
 SCHEMA_VERSION = 1
+_FILE_NAME = "gateway.db"
 _APPLICATION_ID = int.from_bytes(b"MNSW")
 
 # The signature is part of a record's identity: should a board restored from an old image use a
@@ -45,6 +46,12 @@ VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING
 class StoredRecord:
     record: Record
     received_s: int  # by the gateway's clock, when its first copy came
+
+
+def store_path(plan_folder: Path) -> Path:
+    """In the plan's folder, unless there is one only beside it, as the demo leaves it."""
+    inside, beside = plan_folder / _FILE_NAME, plan_folder.absolute().parent / _FILE_NAME
+    return beside if beside.is_file() and not inside.is_file() else inside
 
 
 class Store:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from hil.interpreter import Interpreter, install_firmware
@@ -53,7 +53,7 @@ class Bench:
     def install(self, device: Device, table: bytes, key: bytes, settings: Settings) -> None:
         """Flash a board, and set its clock."""
         self._flash_folder(device.number).mkdir(parents=True, exist_ok=True)
-        provision(self.flash(device.number), table, key, settings)
+        provision(self.flash(device.number), table, key, asdict(settings))
         self.clock_error_ms[device.number] = 0
 
     def wake(self, device: Device, reading: int | None, heard: Sequence[Packet] = ()) -> Wake:

@@ -2,4 +2,4 @@
 
 
 class BoardError(Exception):
-    """The firmware crashed or hung, or its interpreter would not start."""
+    """The firmware crashed or hung, or the board stopped answering."""

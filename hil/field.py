@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 
 from hil.bench import Bench, Packet
 from hil.water import Water
-from node_runtime.uplink import RETRY_S
+from node_runtime.backoff import FIRST_RETRY_S
 from planner.plan import Device, Flows, Network
 
 # A droplet on a loop never stops, and one in a slow main may take years.
@@ -94,14 +94,14 @@ class Field:
         reading = self._water.in_link(None, self._clock.now_ms)
         if handed := self._bench.wake(droplet, reading, announced).transmitted:
             self._wake_station(station, handed)
-            self._schedule(self._clock.now_ms, self._retry(station))
+            self._schedule(self._clock.now_ms, self._deliver(station))
 
-    def _retry(self, receiver: Device) -> Process:
-        """Give a receiver that could not deliver the wakes in which it would try again."""
-        for _ in range(_RETRIES):
+    def _deliver(self, receiver: Device) -> Process:
+        """Give a receiver the wake in which it delivers, and those in which it would try again."""
+        for wait_s in (1, *(FIRST_RETRY_S << failures for failures in range(_RETRIES))):
             if not self.has_backlog([receiver]):
                 return
-            yield self._clock.now_ms + RETRY_S * 1000
+            yield self._clock.now_ms + wait_s * 1000
             self._wake_station(receiver)
 
     def _wake_station(self, station: Device, heard: tuple[Packet, ...] = ()) -> tuple[Packet, ...]:

@@ -9,8 +9,21 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from gateway.inference.reports import Contradiction
+    from hil.checks.runner import CheckResult
+    from hil.errors import BoardError
     from mainswatch.beacons.function import place_beacons
     from mainswatch.beacons.result import BeaconsResult
+    from mainswatch.boards.checking import check_board
+    from mainswatch.boards.collecting import collect_records
+    from mainswatch.boards.exporting import export_bundles
+    from mainswatch.boards.flashing import flash_boards
+    from mainswatch.boards.results import (
+        CollectResult,
+        ExportResult,
+        FlashedBoard,
+        FlashResult,
+        HilResult,
+    )
     from mainswatch.demo.result import DemoResult
     from mainswatch.demo.story import run_demo
     from mainswatch.droplets.function import plan_droplets
@@ -32,7 +45,10 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BeaconsResult",
+    "BoardError",
     "ChangingFlows",
+    "CheckResult",
+    "CollectResult",
     "Contradiction",
     "CurvePoint",
     "DemoResult",
@@ -40,6 +56,10 @@ __all__ = [
     "DropletsResult",
     "EventsResult",
     "ExpectedMeasures",
+    "ExportResult",
+    "FlashResult",
+    "FlashedBoard",
+    "HilResult",
     "InputError",
     "Location",
     "MovePoint",
@@ -47,8 +67,12 @@ __all__ = [
     "PlacementResult",
     "PlacementScore",
     "ScheduleResult",
+    "check_board",
+    "collect_records",
     "expected_on_erdos_renyi",
     "expected_on_geometric",
+    "export_bundles",
+    "flash_boards",
     "locate_events",
     "place_beacons",
     "place_sensors",
@@ -62,7 +86,10 @@ __all__ = [
 # Imported on first use, so that `--help` need not wait for NumPy and EPANET.
 _HOMES = {
     "BeaconsResult": "mainswatch.beacons.result",
+    "BoardError": "hil.errors",
     "ChangingFlows": "mainswatch.droplets.result",
+    "CheckResult": "hil.checks.runner",
+    "CollectResult": "mainswatch.boards.results",
     "Contradiction": "gateway.inference.reports",
     "CurvePoint": "mainswatch.schedule.result",
     "DemoResult": "mainswatch.demo.result",
@@ -70,6 +97,10 @@ _HOMES = {
     "DropletsResult": "mainswatch.droplets.result",
     "EventsResult": "mainswatch.events.function",
     "ExpectedMeasures": "planner.scheduling.random_graphs",
+    "ExportResult": "mainswatch.boards.results",
+    "FlashResult": "mainswatch.boards.results",
+    "FlashedBoard": "mainswatch.boards.results",
+    "HilResult": "mainswatch.boards.results",
     "InputError": "planner.errors",
     "Location": "mainswatch.locate.result",
     "MovePoint": "mainswatch.place.result",
@@ -77,8 +108,12 @@ _HOMES = {
     "PlacementResult": "mainswatch.place.result",
     "PlacementScore": "mainswatch.place.result",
     "ScheduleResult": "mainswatch.schedule.result",
+    "check_board": "mainswatch.boards.checking",
+    "collect_records": "mainswatch.boards.collecting",
     "expected_on_erdos_renyi": "planner.scheduling.random_graphs",
     "expected_on_geometric": "planner.scheduling.random_graphs",
+    "export_bundles": "mainswatch.boards.exporting",
+    "flash_boards": "mainswatch.boards.flashing",
     "locate_events": "mainswatch.locate.function",
     "place_beacons": "mainswatch.beacons.function",
     "place_sensors": "mainswatch.place.function",

@@ -13,6 +13,7 @@ import typer
 import mainswatch
 from hil.errors import BoardError
 from mainswatch.beacons import command as beacons
+from mainswatch.boards import commands as boards
 from mainswatch.droplets import command as droplets
 from mainswatch.events import command as events
 from mainswatch.locate import command as locate
@@ -78,6 +79,8 @@ app.command(epilog=schedule.EXAMPLES)(schedule.schedule)
 app.command(epilog=droplets.EXAMPLES)(droplets.droplets)
 app.command(epilog=beacons.EXAMPLES)(beacons.beacons)
 app.command(epilog=locate.EXAMPLES)(locate.locate)
+for command in (boards.export, boards.flash, boards.collect, boards.hil):
+    app.command(epilog=boards.EXAMPLES[command.__name__])(command)
 
 
 def main() -> None:

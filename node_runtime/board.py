@@ -2,36 +2,89 @@
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from socket import socket
+    from typing import Any
 
     from node_runtime.storage import Storage
 
+# Why a board has started.
+COLD = 0  # power, the reset button or the host
+SLEPT = 1
+HUNG = 2  # the watchdog
+
+
+class Connection:
+    """A stream to the broker. Each call raises OSError if it cannot finish in time."""
+
+    def send(self, data: bytes, timeout_ms: int) -> int:
+        """Send some of the bytes, and return how many."""
+        raise NotImplementedError
+
+    def receive(self, most: int, timeout_ms: int) -> bytes:
+        """At least one byte, or none if the other end has closed."""
+        raise NotImplementedError
+
+    def close(self) -> None:
+        raise NotImplementedError
+
 
 class Board:
-    """A clock, a sensor, two radios and flash."""
+    """A clock, pins, two radios and flash."""
 
     storage: "Storage"
+    cause = SLEPT
+    has_link = True  # the short-range one, which every role but the sensor needs
 
     def clock_ms(self) -> int:
-        """Time since the Unix epoch, whichever epoch the port itself counts from."""
+        """Time since the Unix epoch, whichever epoch the port itself counts from. It may drift."""
         raise NotImplementedError
 
     def set_clock_ms(self, time_ms: int) -> None:
         raise NotImplementedError
 
     def uptime_ms(self) -> int:
-        """A counter for deadlines, which setting the clock does not move."""
+        """A counter for deadlines, which never wraps and which setting the clock does not move."""
         raise NotImplementedError
 
-    def read_sensor(self) -> int:
-        """One sample, in the unit of the device's threshold. Raises OSError if the probe fails."""
+    def pause(self, duration_ms: int) -> None:
+        """Wait while awake."""
         raise NotImplementedError
 
-    def battery_mv(self) -> int:
+    def sleep(self, duration_ms: int) -> None:
+        """Wait on as little power as can be. It may end early, and may end in a restart."""
         raise NotImplementedError
 
-    def connect(self, host: str, port: int, timeout_ms: int) -> "socket":
-        """Bring up the long-range radio and open a TCP connection, or raise OSError."""
+    def start_watchdog(self) -> None:
+        raise NotImplementedError
+
+    def restart(self) -> None:
+        """Start cold, but keep the clock."""
+        raise NotImplementedError
+
+    def retain(self, data: bytes) -> bool:
+        """Keep bytes through a sleep without wearing the flash. False if the board cannot."""
+        return False
+
+    def recall(self) -> bytes:
+        """What was last retained, or nothing if the board has started cold or hung since."""
+        return b""
+
+    def analog_mv(self, pin: int) -> int:
+        """Raises OSError if the pin cannot be read."""
+        raise NotImplementedError
+
+    def switch(self, pin: int, is_on: bool) -> None:
+        raise NotImplementedError
+
+    def battery_mv(self, settings: "dict[str, Any]") -> int:
+        """Or 0, if it is not wired to be measured."""
+        raise NotImplementedError
+
+    def connect(self, settings: "dict[str, Any]") -> Connection:
+        """Bring up the long-range radio and reach the broker, or raise OSError."""
+        raise NotImplementedError
+
+    def hang_up(self) -> None:
+        """Turn the long-range radio off, whether `connect` worked or not."""
         raise NotImplementedError
 
     def broadcast(self, packet: bytes) -> None:

@@ -1,15 +1,18 @@
-"""The firmware's entry point. A board calls `wake`, then sleeps for as long as it says."""
+"""One wake of the firmware. A board calls `wake`, then sleeps for as long as it says."""
 
+from node_runtime.codec.frames import SAFE_MODE
 from node_runtime.codec.table import BEACON, DROPLET, RECEIVER, SENSOR
+from node_runtime.heartbeat import beat
 from node_runtime.node import Node
-from node_runtime.roles import beacon, droplet, receiver, sensor
+from node_runtime.uplink import deliver
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from node_runtime.board import Board
-    from node_runtime.codec.table import SlotTable
+    from typing import Any
 
-_WORK = {SENSOR: sensor.work, BEACON: beacon.work, DROPLET: droplet.work, RECEIVER: receiver.work}
+    from node_runtime.board import Board
+
+_ROLES = {SENSOR: "sensor", BEACON: "beacon", DROPLET: "droplet", RECEIVER: "receiver"}
 _LISTEN_EVERY_MS = 1000  # a droplet passes a junction in seconds
 
 
@@ -21,19 +24,27 @@ def wake(board: "Board") -> int:
     node = Node(board)
     listens = node.table.role == SENSOR | RECEIVER
     role = SENSOR if listens else node.table.role
-    if role not in _WORK:
+    if role not in _ROLES:
         raise ValueError(f"this firmware has no role {node.table.role}")
     if node.table.is_awake(node.slot()):
-        _WORK[role](node)
-        node.save_state()
+        _role(role).work(node)
     if listens:
-        receiver.work(node)
-        node.save_state()
+        _role(RECEIVER).relay(node)
+    node.save_state()
+    if listens:
         return _LISTEN_EVERY_MS
-    return _sleep_ms(node.table, board.clock_ms())
+    now_ms = node.clock.now_ms()
+    return node.clock.own_ms(node.tables.next_wake_ms(now_ms) - now_ms)
 
 
-def _sleep_ms(table: "SlotTable", now_ms: int) -> int:
-    """Aim for the middle of the next awake slot, which leaves the most room for clock drift."""
-    slot_ms = table.slot_s * 1000
-    return table.next_awake(now_ms // slot_ms) * slot_ms + slot_ms // 2 - now_ms
+def report_safe_mode(board: "Board") -> None:
+    """A heartbeat and nothing else. Its acknowledgement can still bring a new table."""
+    node = Node(board)
+    if node.table.role & (SENSOR | RECEIVER):
+        beat(node, SAFE_MODE)
+        deliver(node)
+
+
+def _role(role: int) -> "Any":  # noqa: ANN401
+    """Only the role in use is loaded, which saves heap and some of each start."""
+    return __import__("node_runtime.roles." + _ROLES[role], None, None, ["work"])

@@ -3,14 +3,17 @@
 import os
 
 from node_runtime.codec.fields import unpack
-from node_runtime.codec.frames import HEARTBEAT, parse_record
+from node_runtime.codec.frames import HEARTBEAT
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from node_runtime.storage import Storage
 
-_HEAD_FILE = "log.json"
+HEAD_FILE = "log.json"
+CAPACITY = 250  # past 256, the list of their numbers would ask for twice the heap in one piece
+_NO_SPACE = 28  # ENOSPC, which MicroPython has no name for
 _RECORD_SUFFIX = ".rec"
+_KIND_AT = 1  # in a record. A damaged one must not stop the search, so none is parsed.
 
 
 class RecordLog:
@@ -20,7 +23,7 @@ class RecordLog:
     written before any record is erased. So a power cut neither reuses a number nor skips one.
     """
 
-    def __init__(self, storage: "Storage", capacity: int = 256) -> None:
+    def __init__(self, storage: "Storage", capacity: int = CAPACITY) -> None:
         self._storage = storage
         self._capacity = capacity
         self.waiting = sorted(
@@ -28,7 +31,7 @@ class RecordLog:
             for name in storage.names()
             if name.endswith(_RECORD_SUFFIX)
         )
-        head = storage.read_fields(_HEAD_FILE)
+        head = storage.read_fields(HEAD_FILE)
         self.life: int = head["life"] if head else unpack("<I", os.urandom(4))[0]
         self.dropped: int = head.get("dropped", 0)
         self.next_sequence: int = head.get("next_sequence", 0)
@@ -39,12 +42,23 @@ class RecordLog:
 
     def append(self, frame: bytes) -> None:
         """Commit the record numbered `next_sequence`."""
-        self._storage.write(_file_name(self.next_sequence), frame)
+        while True:
+            try:
+                self._storage.write(_file_name(self.next_sequence), frame)
+                break
+            except OSError as error:
+                if error.args[0] != _NO_SPACE or not self.waiting:
+                    raise
+                self.drop(self._least_valuable())
         self.waiting.append(self.next_sequence)
         self.next_sequence += 1
-        if len(self.waiting) > self._capacity:
-            self.dropped += 1
-            self.erase(self._least_valuable())
+        while len(self.waiting) > self._capacity:
+            self.drop(self._least_valuable())
+
+    def drop(self, sequence: int) -> None:
+        """Give a record up, and count the loss."""
+        self.dropped += 1
+        self.erase(sequence)
 
     def frame(self, sequence: int) -> bytes:
         return self._storage.read(_file_name(sequence))
@@ -57,13 +71,13 @@ class RecordLog:
     def _least_valuable(self) -> int:
         """The oldest heartbeat, which later ones outdate; failing that, the oldest record."""
         for sequence in self.waiting:
-            if parse_record(self.frame(sequence)).kind == HEARTBEAT:
+            if self.frame(sequence)[_KIND_AT : _KIND_AT + 1] == bytes([HEARTBEAT]):
                 return sequence
         return self.waiting[0]
 
     def _write_head(self) -> None:
         head = {"life": self.life, "next_sequence": self.next_sequence, "dropped": self.dropped}
-        self._storage.write_fields(_HEAD_FILE, head)
+        self._storage.write_fields(HEAD_FILE, head)
 
 
 def _file_name(sequence: int) -> str:

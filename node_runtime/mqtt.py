@@ -10,7 +10,7 @@ from node_runtime.codec.fields import pack
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from node_runtime.board import Board
+    from node_runtime.board import Board, Connection
 
 _CONNECT = 0x10
 _CONNACK = 0x20
@@ -20,7 +20,9 @@ _SUBACK = 0x90
 _DISCONNECT = 0xE0
 
 _PROTOCOL = b"\x00\x04MQTT\x04"
-_CLEAN_SESSION = b"\x02"
+_CLEAN_SESSION = 0x02
+_HAS_PASSWORD = 0x40
+_HAS_USERNAME = 0x80
 _KEEP_ALIVE_S = 60
 _PACKET_ID = b"\x00\x01"
 
@@ -31,14 +33,17 @@ _MAX_PACKET_BYTES = 9000
 class MqttSession:
     """A connection to the broker. Every failure, the deadline among them, is an OSError."""
 
-    def __init__(self, board: "Board", host: str, port: int, timeout_ms: int) -> None:
+    def __init__(self, board: "Board", connection: "Connection", timeout_ms: int) -> None:
         self._board = board
         self._deadline_ms = board.uptime_ms() + timeout_ms
-        self._socket = board.connect(host, port, timeout_ms)
+        self._connection = connection
 
-    def log_in(self, client_id: str) -> None:
-        header = _PROTOCOL + _CLEAN_SESSION + pack(">H", _KEEP_ALIVE_S)
-        self._send(_CONNECT, header + _string(client_id))
+    def log_in(self, client_id: str, username: "str | None", password: "str | None") -> None:
+        flags, payload = _CLEAN_SESSION, _string(client_id)
+        for flag, text in ((_HAS_USERNAME, username), (_HAS_PASSWORD, password)):
+            if text is not None:
+                flags, payload = flags | flag, payload + _string(text)
+        self._send(_CONNECT, _PROTOCOL + pack(">BH", flags, _KEEP_ALIVE_S) + payload)
         if self._receive(_CONNACK)[1:] != b"\x00":
             raise OSError(errno.ECONNREFUSED, "the broker refused the connection")
 
@@ -60,13 +65,12 @@ class MqttSession:
             self._send(_DISCONNECT, b"")
         except OSError:
             pass
-        self._socket.close()
+        self._connection.close()
 
     def _send(self, kind: int, body: bytes) -> None:
         unsent = bytes([kind]) + _length_field(len(body)) + body
         while unsent:
-            self._apply_deadline()
-            unsent = unsent[self._socket.send(unsent) :]
+            unsent = unsent[self._connection.send(unsent, self._left_ms()) :]
 
     def _receive(self, wanted_kind: int) -> bytes:
         """Return the body of the next packet of one kind, passing over any others."""
@@ -88,18 +92,17 @@ class MqttSession:
     def _read(self, count: int) -> bytes:
         data = b""
         while len(data) < count:
-            self._apply_deadline()
-            chunk = self._socket.recv(count - len(data))
+            chunk = self._connection.receive(count - len(data), self._left_ms())
             if not chunk:
                 raise OSError(errno.ECONNRESET, "the broker closed the connection")
             data += chunk
         return data
 
-    def _apply_deadline(self) -> None:
+    def _left_ms(self) -> int:
         left_ms = self._deadline_ms - self._board.uptime_ms()
         if left_ms <= 0:
             raise OSError(errno.ETIMEDOUT, "no answer in time")
-        self._socket.settimeout(left_ms / 1000)
+        return left_ms
 
 
 def _string(text: str) -> bytes:

@@ -1,62 +1,74 @@
-"""One device for the length of one wake: its table, key, settings, log and memory."""
+"""One device for the length of one wake: its table, key, settings, clock, log and memory."""
 
+import json
+
+from node_runtime.clock import Clock
 from node_runtime.codec.frames import CLOCK_UNSET, Record, encode_record
-from node_runtime.codec.table import decode_table
 from node_runtime.log import RecordLog
+from node_runtime.tables import Tables
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from typing import Any
+
     from node_runtime.board import Board
 
-TABLE_FILE = "table.bin"
 KEY_FILE = "device.key"
 SETTINGS_FILE = "settings.json"
-_STATE_FILE = "state.json"
-
-# 2024-01-01. A clock that was never set starts in 1970, 2000 or 2021, depending on the port.
-_EARLIEST_VALID_S = 1_704_067_200
+STATE_FILE = "state.json"
 
 
 class Node:
-    """Deep sleep clears RAM, so everything here is read from flash on each wake."""
+    """Deep sleep clears RAM, so everything here is read anew on each wake."""
 
     def __init__(self, board: "Board") -> None:
         self.board = board
         self.key = board.storage.read(KEY_FILE)
-        self.table = decode_table(board.storage.read(TABLE_FILE), self.key)
+        self.clock = Clock(board)
+        self.tables = Tables(board, self.key, self.clock)
+        self.table = self.tables.current
         self.settings = board.storage.read_fields(SETTINGS_FILE)
         self.log = RecordLog(board.storage)
         self.first_fresh_sequence = self.log.next_sequence
-        self.state = board.storage.read_fields(_STATE_FILE)
+        retained = board.recall()
+        self.state: dict[str, Any] = (
+            json.loads(retained) if retained else board.storage.read_fields(STATE_FILE)
+        )
         self._saved_state = dict(self.state)
+        self._must_last = False
 
     def time_s(self) -> int:
-        return self.board.clock_ms() // 1000
+        return self.clock.now_ms() // 1000
 
     def slot(self) -> int:
         return self.time_s() // self.table.slot_s
 
-    def is_abnormal(self, reading: int) -> bool:
-        threshold: int = self.settings["threshold"]
-        return reading > threshold
-
-    def report(self, kind: int, body: bytes) -> None:
+    def report(self, kind: int, body: bytes, flags: int = 0) -> None:
         """Sign a record and commit it to flash."""
-        time_s = self.time_s()
         record = Record(
             kind=kind,
             device=self.table.device,
             life=self.log.life,
             sequence=self.log.next_sequence,
             revision=self.table.revision,
-            time_s=time_s,
-            flags=CLOCK_UNSET if time_s < _EARLIEST_VALID_S else 0,
+            time_s=self.time_s(),
+            flags=flags if self.clock.is_valid() else flags | CLOCK_UNSET,
             body=body,
         )
         self.log.append(encode_record(record, self.key))
+        self._must_last = True
+
+    def remember(self, name: str, value: object) -> None:
+        """Set a part of `state` that must outlast a power cut."""
+        self._must_last = self._must_last or self.state.get(name) != value
+        self.state[name] = value
 
     def save_state(self) -> None:
-        """Write `state` if it changed. Its values must be replaced, never changed in place."""
+        """Keep `state` if it changed. Its values must be replaced, never changed in place.
+
+        It goes to flash only with a record, after `remember`, or if the board can retain nothing.
+        """
         if self.state != self._saved_state:
-            self.board.storage.write_fields(_STATE_FILE, self.state)
-            self._saved_state = dict(self.state)
+            if not self.board.retain(json.dumps(self.state).encode()) or self._must_last:
+                self.board.storage.write_fields(STATE_FILE, self.state)
+            self._saved_state, self._must_last = dict(self.state), False

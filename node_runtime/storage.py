@@ -6,44 +6,60 @@ import os
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Callable, Iterable
     from typing import Any
 
 FLASH_VERSION = 1
-_UNFINISHED = "unfinished"
+DEVICE_FOLDER = "/device"  # on a real board
+AUTHORITY_FILE = "authority.der"
+UNFINISHED = "unfinished"
 
 
 class Storage:
     """One flat folder."""
 
-    def __init__(self, folder: str) -> None:
-        self._prefix = folder + "/"
+    def __init__(self, folder: str, on_access: "Callable[[], None]" = lambda: None) -> None:
+        self._prefix, self._on_access = folder + "/", on_access
 
-    def names(self) -> "list[str]":
+    def names(self) -> "Iterable[str]":
+        """One at a time where that can be done: a full log's would take much of a board's heap."""
+        if entries := getattr(os, "ilistdir", None):
+            return (entry[0] for entry in entries(self._prefix))
         return list(os.listdir(self._prefix))
 
     def read(self, name: str) -> bytes:
+        self._on_access()
         with open(self._prefix + name, "rb") as file:
             data: bytes = file.read()
         return data
 
     def write(self, name: str, data: bytes) -> None:
+        self._on_access()
         # A power cut can leave a new littlefs file empty, but a rename is all or nothing.
-        with open(self._prefix + _UNFINISHED, "wb") as file:
+        with open(self._prefix + UNFINISHED, "wb") as file:
             file.write(data)
+        self.rename(UNFINISHED, name)
+
+    def rename(self, name: str, new_name: str) -> None:
         # MicroPython has no `replace`; its `rename` overwrites.
-        getattr(os, "replace", os.rename)(self._prefix + _UNFINISHED, self._prefix + name)
+        getattr(os, "replace", os.rename)(self._prefix + name, self._prefix + new_name)
 
     def remove(self, name: str) -> None:
         os.remove(self._prefix + name)
 
-    def read_fields(self, name: str) -> "dict[str, Any]":
-        """The named values in a JSON file, or none if it has never been written."""
+    def read_if_there(self, name: str) -> "bytes | None":
         try:
-            fields: dict[str, Any] = json.loads(self.read(name))
+            return self.read(name)
         except OSError as error:
             if error.args[0] != errno.ENOENT:
                 raise
+            return None
+
+    def read_fields(self, name: str) -> "dict[str, Any]":
+        """The named values in a JSON file, or none if it has never been written."""
+        if (data := self.read_if_there(name)) is None:
             return {}
+        fields: dict[str, Any] = json.loads(data)
         version = fields.pop("version", None)
         if version != FLASH_VERSION:
             raise ValueError(f"{name}: flash format version {version} is not supported")

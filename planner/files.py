@@ -32,7 +32,7 @@ _WINDOWS_1252 = {
 _END_OF_FILE_PADDING = "\x00\x1a"
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, *, may_guess: bool = True) -> str:
     """A text file's content with "\\n" line ends, whichever way it was saved."""
     try:
         with path.open("rb") as file:
@@ -42,19 +42,19 @@ def read_text(path: Path) -> str:
         raise InputError(f"cannot be read: {error.strerror}", path) from error
     if too_large or len(data) > MAX_FILE_BYTES:
         raise InputError(f"is larger than the limit of {MAX_FILE_BYTES // 10**6} MB", path)
-    text = _decode(data, path).rstrip(_END_OF_FILE_PADDING)
+    text = _decode(data, path, may_guess).rstrip(_END_OF_FILE_PADDING)
     if "\x00" in text:
         raise InputError("is not a text file. Save it as an EPANET .inp file or as CSV.", path)
     return re.sub(r"\r+\n|\r", "\n", text)
 
 
-def _decode(data: bytes, path: Path) -> str:
+def _decode(data: bytes, path: Path, may_guess: bool) -> str:
     encoding = _marked_encoding(data)
     try:
         return data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding or "utf-8", errors="replace").count("\n") + 1
-        if encoding:
+        if encoding or not may_guess:
             raise InputError(f"is not valid {error.encoding.upper()}", path, line) from error
     if b"\x00" not in data.rstrip(b"\x00"):
         _log.warning("%s, line %d: not UTF-8, so the file is read as Windows-1252", path, line)

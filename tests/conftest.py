@@ -1,10 +1,12 @@
-from contextlib import closing
+from contextlib import ExitStack, closing
 
 import pytest
 from hypothesis import settings
 
 from gateway.store import Store
 from hil.interpreter import CPYTHON, find_interpreter
+from hil.virtual.port import VirtualPort
+from hil.virtual.world import World
 
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
 settings.load_profile("repeatable")
@@ -26,3 +28,12 @@ def interpreter(request):
 def store(tmp_path):
     with closing(Store(tmp_path / "gateway.db")) as store:
         yield store
+
+
+@pytest.fixture
+def virtual_port(micropython, tmp_path_factory):
+    """Makes stand-in boards behind pseudo-terminals."""
+    with ExitStack() as made:
+        yield lambda *world, **facts: made.enter_context(
+            closing(VirtualPort(tmp_path_factory.mktemp("board"), World(*world, **facts)))
+        )

@@ -1,13 +1,19 @@
 """Networks, plans and records for the tests."""
 
+import getpass
 import importlib.util
+import os
 import random
+import shutil
+import socket
 import subprocess
 import sys
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from node_runtime.codec.frames import Record, encode_record
 from planner.arrays import mask_of
@@ -139,3 +145,34 @@ def mainswatch(*arguments, **options):
     """Run the command as a user would."""
     command = [sys.executable, "-m", "mainswatch", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+@contextmanager
+def mosquitto(folder, certificate, login):
+    """Debian's broker on loopback. Yields an open port, and one with TLS and a login."""
+    program = shutil.which("mosquitto", path=os.environ["PATH"] + ":/usr/sbin")
+    if program is None:
+        pytest.skip("Mosquitto is not installed")
+    plain, secure, passwords = free_port(), free_port(), folder / "passwords"
+    subprocess.run(
+        ["mosquitto_passwd", "-c", "-b", passwords, *login], check=True, capture_output=True
+    )
+    (folder / "mosquitto.conf").write_text(
+        f"user {getpass.getuser()}\nper_listener_settings true\nset_tcp_nodelay true\n"
+        f"listener {plain} 127.0.0.1\nallow_anonymous true\n"
+        f"listener {secure} 127.0.0.1\npassword_file {passwords}\n"
+        f"certfile {certificate}.pem\nkeyfile {certificate}.key\n"
+    )
+    with subprocess.Popen(
+        [program, "-c", folder / "mosquitto.conf"], stderr=subprocess.PIPE
+    ) as broker:
+        try:
+            assert any(b"running" in line for line in broker.stderr), "Mosquitto did not start"
+            yield plain, secure
+        finally:
+            broker.kill()

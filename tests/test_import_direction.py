@@ -8,6 +8,7 @@ from support import ROOT
 
 ORDER = ["mainswatch", "hil", "gateway", "planner", "node_runtime"]
 ON_MICROPYTHON = {"binascii", "errno", "hashlib", "json", "os", "socket", "struct"}
+ON_MICROPYTHON |= {"espnow", "gc", "machine", "network", "select", "ssl", "time"}
 
 
 def imports(package):
@@ -32,7 +33,15 @@ def test_imports_run_one_way(package):
 
 def test_the_firmware_imports_only_what_boards_have():
     used = {name.split(".")[0] for _, name in imports("node_runtime")}
-    assert used - ON_MICROPYTHON == {"node_runtime", "typing"}  # typing is for annotations only
+    assert used - ON_MICROPYTHON == {"node_runtime", "collections", "typing"}  # for annotations
+
+
+def test_the_firmware_has_no_floats_as_a_boards_hold_only_seven_digits():
+    for path in (ROOT / "node_runtime").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            assert not isinstance(node, ast.Div | ast.Pow), path
+            assert not isinstance(getattr(node, "value", None), float), path
+            assert getattr(node, "id", None) != "float", path
 
 
 def test_the_gateway_takes_only_the_plan_from_the_planner():

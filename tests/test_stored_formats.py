@@ -1,5 +1,6 @@
 """What a released version stored must open whole. See samples/README.md."""
 
+import json
 import shutil
 from collections import Counter
 from contextlib import closing
@@ -10,11 +11,17 @@ from gateway.evidence import gather_evidence
 from gateway.intake import Intake
 from gateway.localise import localise
 from gateway.store import Store
+from hil.flashing.bundles import Bundles
+from hil.flashing.firmware import bytecode_version
+from hil.flashing.register import Register
+from hil.flashing.settings import SiteSettings
 from hil.guest.virtual_board import VirtualBoard
 from mainswatch import place_sensors
+from node_runtime.backoff import Backoff
 from node_runtime.codec import frames, table
-from node_runtime.codec.bodies import PLACE_MARK, decode_synopsis
+from node_runtime.codec.bodies import PLACE_MARK, decode_heartbeat, decode_synopsis
 from node_runtime.codec.signing import verify
+from node_runtime.crashes import Crashes
 from node_runtime.firmware import wake
 from node_runtime.node import Node
 from planner.battery.profile import read_profile
@@ -61,6 +68,25 @@ def test_a_plan_of_version_2_and_the_table_of_its_listening_sensor():
     assert slot_table(plan, plan.devices[0], SITE_KEY) == data
 
 
+def test_settings_and_bundles(v1):
+    fields = SiteSettings(v1 / "site.toml").for_device("21", Role.SENSOR).fields
+    assert (fields["change"], fields["threshold"], fields["port"]) == (30, 900, 1883)
+    (v1 / "bundles/devices/00002-sensor/device.key").write_bytes(SITE_KEY.device_key(2))
+    bundles = Bundles(v1 / "bundles")
+    image = bundles.image(bundles.by_device[2])
+    assert json.loads(image.device_files["settings.json"]).items() >= fields.items()
+    assert (image.board, bytecode_version(image.firmware)) == ("esp32", 6)
+    assert Register(v1 / "bundles").device_of == {"id:0123456789ab": 1}
+
+
+def test_esp32_flash(v1):
+    (v1 / "flash/esp32/device.key").write_bytes(SITE_KEY.device_key(1))
+    node = Node(VirtualBoard(str(v1 / "flash/esp32"), 1767250100_000, 0, []))
+    assert (node.clock.drift_ppm, node.tables.next.revision, node.log.waiting) == (19886, 2, [4])
+    assert decode_heartbeat(frames.parse_record(node.log.frame(4)).body).crashes == 1
+    assert (Crashes(node.board.storage).total, Backoff(node).allows(False)) == (1, False)
+
+
 def test_board_profile(v1):
     board = read_profile(v1 / "board.toml")
     assert (board.capacity_mah, board.sample_ma, board.heartbeat_s) == (15_400, 80.5, 7200)
@@ -96,7 +122,8 @@ def test_slot_tables(v1, name, role, revision, awake):
     assert (read.role, read.device, read.revision) == (role, number, revision)
     assert [slot for slot in range(read.slots) if read.is_awake(slot)] == awake
     plan = PlanFolder(v1 / "plan").load(revision)
-    assert slot_table(plan, plan.device_by_number[number], SITE_KEY) == data
+    again = slot_table(plan, plan.device_by_number[number], SITE_KEY)
+    assert again == data or role == table.RECEIVER  # whose tables now ask for heartbeats
 
 
 def test_gateway_store(v1):

@@ -4,8 +4,12 @@ import errno
 import socket
 import time
 
-from node_runtime.board import Board
+from node_runtime.board import Board, Connection
 from node_runtime.storage import Storage
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
 
 _BATTERY_MV = 3600
 # MicroPython's Unix port has the call but not the names.
@@ -36,24 +40,27 @@ class VirtualBoard(Board):
         # Real time, because it times a real socket.
         return time.time_ns() // 1_000_000
 
-    def read_sensor(self) -> int:
+    def analog_mv(self, pin: int) -> int:
         if self._reading is None:
             raise OSError(errno.EIO, "the probe does not answer")
         return self._reading
 
-    def battery_mv(self) -> int:
+    def battery_mv(self, settings: "dict[str, Any]") -> int:
         return _BATTERY_MV
 
-    def connect(self, host: str, port: int, timeout_ms: int) -> "socket.socket":
+    def connect(self, settings: "dict[str, Any]") -> Connection:
         connection = socket.socket()
         try:
-            connection.settimeout(timeout_ms / 1000)
-            connection.connect(socket.getaddrinfo(host, port)[0][-1])
+            connection.settimeout(settings["timeout_ms"] / 1000)
+            connection.connect(socket.getaddrinfo(settings["host"], settings["port"])[0][-1])
             connection.setsockopt(_IPPROTO_TCP, _TCP_NODELAY, 1)
         except OSError:
             connection.close()
             raise
-        return connection
+        return _Socket(connection)
+
+    def hang_up(self) -> None:
+        """There is no radio to turn off."""
 
     def broadcast(self, packet: bytes) -> None:
         self.transmitted.append((b"", packet))
@@ -67,3 +74,21 @@ class VirtualBoard(Board):
     def listen(self) -> "list[tuple[bytes, bytes]]":
         heard, self._heard = self._heard, []
         return heard
+
+
+class _Socket(Connection):
+    """By the calls that CPython and MicroPython share."""
+
+    def __init__(self, connection: "socket.socket") -> None:
+        self._socket = connection
+
+    def send(self, data: bytes, timeout_ms: int) -> int:
+        self._socket.settimeout(timeout_ms / 1000)
+        return self._socket.send(data)
+
+    def receive(self, most: int, timeout_ms: int) -> bytes:
+        self._socket.settimeout(timeout_ms / 1000)
+        return self._socket.recv(most)
+
+    def close(self) -> None:
+        self._socket.close()

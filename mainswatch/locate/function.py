@@ -10,13 +10,12 @@ from gateway.evidence import gather_evidence
 from gateway.inference.paper import by_elimination
 from gateway.inference.reports import Alarm, Evidence, Silence
 from gateway.localise import localise
-from gateway.store import Store
+from gateway.store import Store, store_path
 from mainswatch.locate.files import evidence_from_files
 from mainswatch.locate.request import Request
 from mainswatch.locate.result import Location
 from planner.plan import InputError, Network, PlanFolder
 
-_STORE = "gateway.db"
 _LEAST_SHOWN = 1e-6
 
 
@@ -93,10 +92,10 @@ def locate_events(
 
 def _store_path(folder: Path, store: str | PathLike[str] | None) -> Path:
     """Opening one that is not there would make it."""
-    tried = [folder / _STORE, folder.absolute().parent / _STORE] if store is None else [Path(store)]
-    if found := next((path for path in tried if path.is_file()), None):
-        return found
-    raise InputError("there is no gateway store here. Name one with --store.", tried[0])
+    path = store_path(folder) if store is None else Path(store)
+    if not path.is_file():
+        raise InputError("there is no gateway store here. Name one with --store.", path)
+    return path
 
 
 def _links_at(nodes: tuple[str, ...], network: Network) -> tuple[str, ...]:

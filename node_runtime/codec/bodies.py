@@ -8,7 +8,8 @@ PLACE_MARK = 1  # value: the beacon or receiver that was heard
 EVENT_MARK = 2  # value: the reading
 
 _DETECTION = "<hI"
-_HEARTBEAT = "<HiIII"
+_HEARTBEAT = "<HiIIIIiHHH"
+_HEARTBEAT_BYTES, _SHORT_HEARTBEAT_BYTES = 32, 18  # the short one ends with the records dropped
 _MARK = "<BIi"
 _MARK_BYTES = 9
 
@@ -39,12 +40,22 @@ class Heartbeat:
         quiet_from_s: int,
         quiet_until_s: int,
         records_dropped: int,
+        slots_watched: int = 0,
+        drift_ppm: int = 0,
+        crashes: int = 0,
+        tables_refused: int = 0,
+        next_revision: int = 0,
     ) -> None:
         self.battery_mv = battery_mv
         self.clock_error_ms = clock_error_ms
         self.quiet_from_s = quiet_from_s
         self.quiet_until_s = quiet_until_s
         self.records_dropped = records_dropped
+        self.slots_watched = slots_watched
+        self.drift_ppm = drift_ppm
+        self.crashes = crashes
+        self.tables_refused = tables_refused
+        self.next_revision = next_revision  # of a table that waits for its first cycle, or 0
 
 
 def encode_detection(detection: Detection) -> bytes:
@@ -59,22 +70,36 @@ def decode_detection(body: bytes) -> Detection:
 def encode_heartbeat(heartbeat: Heartbeat) -> bytes:
     return pack(
         _HEARTBEAT,
-        heartbeat.battery_mv,
+        min(heartbeat.battery_mv, 0xFFFF),
         _saturate(heartbeat.clock_error_ms, 32),
         heartbeat.quiet_from_s,
         heartbeat.quiet_until_s,
         heartbeat.records_dropped,
+        heartbeat.slots_watched,
+        heartbeat.drift_ppm,
+        min(heartbeat.crashes, 0xFFFF),
+        min(heartbeat.tables_refused, 0xFFFF),
+        heartbeat.next_revision,
     )
 
 
 def decode_heartbeat(body: bytes) -> Heartbeat:
-    battery_mv, clock_error_ms, quiet_from_s, quiet_until_s, dropped = unpack(_HEARTBEAT, body)
+    if len(body) == _SHORT_HEARTBEAT_BYTES:
+        body += bytes(_HEARTBEAT_BYTES - len(body))
+    fields = unpack(_HEARTBEAT, body)
+    battery_mv, clock_error_ms, quiet_from_s, quiet_until_s, dropped = fields[:5]
+    slots_watched, drift_ppm, crashes, tables_refused, next_revision = fields[5:]
     return Heartbeat(
         battery_mv=battery_mv,
         clock_error_ms=clock_error_ms,
         quiet_from_s=quiet_from_s,
         quiet_until_s=quiet_until_s,
         records_dropped=dropped,
+        slots_watched=slots_watched,
+        drift_ppm=drift_ppm,
+        crashes=crashes,
+        tables_refused=tables_refused,
+        next_revision=next_revision,
     )
 
 

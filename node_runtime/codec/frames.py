@@ -13,8 +13,9 @@ _RECORD_KINDS = (DETECTION, HEARTBEAT, SYNOPSIS, RELAY)
 _ACK = 0x80
 _ANNOUNCEMENT = 0x81
 
-# Flag: the device had no valid time, so the record's times say nothing.
-CLOCK_UNSET = 1
+# A record's flags.
+CLOCK_UNSET = 1  # the device had no valid time, so the record's times say nothing
+SAFE_MODE = 2  # it keeps crashing, and is not doing its work
 
 _RECORD_HEADER = "<BBIIIHIB"
 _RECORD_HEADER_BYTES = 21

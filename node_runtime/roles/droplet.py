@@ -9,10 +9,13 @@ from node_runtime.codec.bodies import EVENT_MARK, MARKS_PER_PIECE, PLACE_MARK, e
 from node_runtime.codec.fields import CodecError
 from node_runtime.codec.frames import SYNOPSIS, decode_announcement
 from node_runtime.codec.table import RECEIVER
+from node_runtime.sensing import sense
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from node_runtime.node import Node
+
+_MOST_AT_ONCE = 12  # pieces, which is what a receiver can buffer
 
 
 def work(node: "Node") -> None:
@@ -27,19 +30,26 @@ def work(node: "Node") -> None:
             _hand_over(node, peer)
 
 
+def seal_the_rest(node: "Node") -> None:
+    """For a droplet that has been taken out of the water."""
+    _seal(node, node.state.get("marks", []))
+    node.remember("marks", [])
+    node.save_state()
+
+
 def _sample(node: "Node") -> None:
     """Mark the first abnormal reading of each leg."""
     marks = node.state.get("marks", [])
     try:
-        reading = node.board.read_sensor()
+        reading, is_abnormal = sense(node)
     except OSError:
         # Unwatched water must not pass for clean water: end the piece, and leave this leg out.
         if marks and marks[-1][0] == PLACE_MARK:
             _seal(node, marks)
-            node.state["marks"] = []
+            node.remember("marks", [])
         return
-    if node.is_abnormal(reading) and marks and marks[-1][0] == PLACE_MARK:
-        node.state["marks"] = marks + [[EVENT_MARK, node.time_s(), reading]]
+    if is_abnormal and marks and marks[-1][0] == PLACE_MARK:
+        node.remember("marks", marks + [[EVENT_MARK, node.time_s(), reading]])
 
 
 def _mark_place(node: "Node", device: int, seal: bool) -> None:
@@ -51,7 +61,7 @@ def _mark_place(node: "Node", device: int, seal: bool) -> None:
     if seal or len(marks) + 2 > MARKS_PER_PIECE:
         _seal(node, marks)
         marks = marks[-1:]
-    node.state["marks"] = marks
+    node.remember("marks", marks)
 
 
 def _seal(node: "Node", marks: "list[list[int]]") -> None:
@@ -63,12 +73,20 @@ def _hand_over(node: "Node", peer: bytes) -> None:
     """Hand over the new pieces, then the last batch again in case its receiver has failed."""
     state = node.state
     repeat_from, new_from = state.get("repeat_from", 0), state.get("new_from", 0)
-    new = [sequence for sequence in node.log.waiting if sequence >= new_from]
+    new = _first_waiting(node, new_from, node.log.next_sequence)
     if not new:
         return
-    repeats = [sequence for sequence in node.log.waiting if repeat_from <= sequence < new_from]
-    for sequence in new + repeats:
+    repeats = _first_waiting(node, repeat_from, new_from)
+    for sequence in (new + repeats)[:_MOST_AT_ONCE]:
         if not node.board.send(peer, node.log.frame(sequence)):
             return  # out of reach: the next receiver gets the rest
         state["new_from"] = max(state.get("new_from", 0), sequence + 1)
     state["repeat_from"] = new_from
+
+
+def _first_waiting(node: "Node", start: int, end: int) -> "list[int]":
+    found: list[int] = []
+    for sequence in node.log.waiting:
+        if start <= sequence < end and len(found) < _MOST_AT_ONCE:
+            found.append(sequence)
+    return found

@@ -2,6 +2,7 @@
 
 from node_runtime.codec.fields import CodecError
 from node_runtime.codec.frames import MAX_PACKET_BYTES, RELAY, SYNOPSIS, parse_record
+from node_runtime.heartbeat import beat_if_due
 from node_runtime.roles import beacon
 from node_runtime.uplink import deliver
 
@@ -11,13 +12,20 @@ if TYPE_CHECKING:
 
 
 def work(node: "Node") -> None:
+    beat_if_due(node)
+    relay(node)
+
+
+def relay(node: "Node") -> None:
     beacon.work(node)
-    for _, packet in node.board.listen():
+    pieces = [packet for _, packet in node.board.listen() if _is_synopsis(packet)]
+    for piece in pieces:
         # It has no droplet's key. Inside a record of its own, the piece gets an
         # acknowledgement that the receiver can verify.
-        if _is_synopsis(packet):
-            node.report(RELAY, packet)
-    deliver(node)
+        node.report(RELAY, piece)
+    # A session takes the radio from the link, so it waits until the droplet has had its say.
+    if not pieces:
+        deliver(node)
 
 
 def _is_synopsis(packet: bytes) -> bool:

@@ -1,14 +1,13 @@
 """Board profiles: those that are shipped, and users' own. See docs/batteries.md."""
 
 import re
-import tomllib
 from dataclasses import dataclass, fields
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from planner.errors import InputError, suggest
-from planner.files import read_text
+from planner.toml_reader import TomlFile
 
 PROFILE_VERSION = 1
 SHIPPED = {path.stem: path for path in sorted(Path(__file__).with_name("boards").glob("*.toml"))}
@@ -40,13 +39,8 @@ def read_profile(board: str | PathLike[str]) -> Profile:
     path = _shipped(str(board)) or Path(board)
     if not path.suffix and not path.exists():
         raise InputError(f"no such file, and no board of that name. {_known_boards()}", path)
-    text = read_text(path)
-    entries = _parse(text, path)
-
-    def refuse(key: str, cause: str) -> InputError:
-        found = re.search(rf"^[ \t\[\"']*{re.escape(key)}\b", text, re.MULTILINE)
-        return InputError(cause, path, found and text.count("\n", 0, found.start()) + 1)
-
+    file = TomlFile(path)
+    entries, refuse = file.entries, file.error
     if (version := entries.pop("version", PROFILE_VERSION)) != PROFILE_VERSION:
         raise refuse("version", f"has version {version!r}, and this release reads version 1")
     figures: dict[str, Any] = {}
@@ -76,15 +70,6 @@ def _shipped(name: str) -> Path | None:
 
 def _known_boards() -> str:
     return f"Known boards: {', '.join(SHIPPED)}."
-
-
-def _parse(text: str, path: Path) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text)
-    except ValueError as error:
-        found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error))
-        cause, line = (found[1], int(found[2])) if found else (error, text.count("\n") + 1)
-        raise InputError(f"is not valid TOML: {cause}", path, line) from error
 
 
 def _fault(key: str, value: object) -> str | None:

@@ -20,6 +20,7 @@ MAX_IMPACT = 1e15
 
 # A spreadsheet would run these as formulas. An apostrophe in front keeps them text.
 _FORMULA = re.compile(r"'*[=+\-@]")
+_NEEDS_QUOTES = re.compile(r'[,"\r\n]')
 _TEVA_START = re.compile(r"\s*\d+[ \t]*\n\s*\d+([ \t]+\d+)+[ \t]*\n")
 
 
@@ -55,7 +56,7 @@ def write_impacts(
 
     The last goes in a row with no sensor: for every event, or for those that no site detects.
     """
-    cells, count = [f",{_cell(site)}," for site in site_ids], 0
+    cells, count = [f",{text_cell(site)}," for site in site_ids], 0
     file.write(b"Scenario,Sensor,Impact\n")
     for name, sites, impacts, undetected in events:
         order = np.lexsort((sites, impacts))
@@ -63,7 +64,7 @@ def write_impacts(
         rows = [cells[site] + end for site, end in zip(sites[order].tolist(), ends, strict=True)]
         if always_undetected or not rows:
             rows.append(",," + _ending(undetected))
-        file.write(_cell(name).join(["", *rows]).encode())
+        file.write(text_cell(name).join(["", *rows]).encode())
         count += len(sites)
     return count
 
@@ -78,9 +79,10 @@ def _ending(impact: float) -> str:
     return f"{impact:.10g}\n"
 
 
-def _cell(text: str) -> str:
+def text_cell(text: str) -> str:
+    """Users' text as a cell of a CSV, where no spreadsheet will take it for a formula."""
     text = f"'{text}" if _FORMULA.match(text) else text
-    return '"' + text.replace('"', '""') + '"' if "," in text or '"' in text else text
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
 def _table(

@@ -28,6 +28,7 @@ def drift(bench, install):
             station = install(Role.RECEIVER if stop in RECEIVERS else Role.BEACON, stop)
             announced = bench.wake(station, None).transmitted
             bench.wake(station, None, bench.wake(droplet, 0, announced).transmitted)
+            bench.wake(station, None)
         return droplet
 
     return drift
@@ -65,6 +66,15 @@ def test_a_long_synopsis_is_cut_into_pieces_that_each_stand_alone(drift, store, 
     assert all(len(bench.log(100).frame(n)) <= MAX_PACKET_BYTES for n in bench.log(100).waiting)
 
 
+def test_a_hand_over_that_is_cut_short_resumes_at_the_next_receiver(drift, store):
+    way = [stop for _ in range(7) for beacon in range(10, 35) for stop in (beacon, "X")]
+    drift(*way, 8)
+    assert len(pieces(store)) == 12
+    drift(9)
+    first, *others = pieces(store)
+    assert first + [mark for piece in others for mark in piece[1:]] == [*way, 8, 9]
+
+
 def test_a_leg_with_a_failed_probe_is_not_reported_clean(drift, store):
     drift(1, 2, "?", 3, 8)
     assert pieces(store) == [[1, 2], [3, 8]]
@@ -76,6 +86,7 @@ def test_noise_on_the_link_is_ignored(drift, bench, install, store):
     noise = [Packet(5, None, data) for data in (b"", b"noise!!", bytes(250))]
     (handed,) = bench.wake(droplet, 0, [*noise, announcement]).transmitted
     bench.wake(receiver, None, [*noise, replace(announcement, sender=9), handed])
+    bench.wake(receiver, None)
     assert [story(parse_record(s.record.body)) for s in store.records(RELAY)] == [[1, 8]]
 
 
@@ -85,6 +96,7 @@ def test_a_sensor_that_listens_takes_a_synopsis_and_samples_only_in_its_slots(
     sensor, droplet = install(Role.SENSOR, 7, listens=True), drift(1, "X")
     asleep = bench.wake(sensor, 99)
     bench.wake(sensor, 99, bench.wake(droplet, 0, asleep.transmitted).transmitted)
+    bench.wake(sensor, 99)
     assert (asleep.sleep_ms, pieces(store), store.records(DETECTION)) == (1000, [[1, "X", 7]], [])
     bench.clock.now_ms += 100_000
     bench.wake(sensor, 99)

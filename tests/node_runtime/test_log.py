@@ -1,3 +1,4 @@
+import errno
 import itertools
 
 import pytest
@@ -61,6 +62,19 @@ def test_a_full_log_drops_heartbeats_first_and_counts_the_loss(tmp_path):
     rebooted = RecordLog(Storage(str(tmp_path)))
     assert [parse_record(rebooted.frame(n)).sequence for n in rebooted.waiting] == [0, 3, 4]
     assert (rebooted.dropped, rebooted.next_sequence) == (3, 6)
+
+
+def test_a_full_flash_gives_up_old_records_for_new(tmp_path):
+    class Small(Storage):
+        def write(self, name, data):
+            if name.endswith(".rec") and sum(each.endswith(".rec") for each in self.names()) == 2:
+                raise OSError(errno.ENOSPC, "full")
+            super().write(name, data)
+
+    log = RecordLog(Small(str(tmp_path)))
+    for kind in (DETECTION, HEARTBEAT, DETECTION):
+        log.append(frame(kind, b"", sequence=log.next_sequence))
+    assert (log.waiting, log.dropped) == ([0, 2], 1)
 
 
 def test_flash_from_a_newer_firmware_is_left_alone(tmp_path):

@@ -48,6 +48,19 @@ def test_a_backlog_waits_out_an_outage(bench, install, port, store, broker):
     assert bench.log(1).waiting == []
 
 
+def test_records_that_the_flash_damaged_do_not_hold_up_the_rest(bench, install, port, store):
+    sensor = install(Role.SENSOR, port=1)
+    for reading in [BURST, 0] * 8:
+        wake_in_next_slot(bench, sensor, reading)
+    for sequence in range(9):
+        bench.flash(1).write(f"{sequence}.rec", b"damaged"[:sequence])
+    install(Role.SENSOR)
+    with listen(Intake(store, SITE_KEY, bench.clock), LOOPBACK, port):
+        wake_in_next_slot(bench, sensor, 0)
+    assert [stored.record.sequence for stored in store.records()] == [9, 10, 11, 12]
+    assert (bench.log(1).waiting, bench.log(1).dropped) == ([], 9)
+
+
 def test_a_lost_acknowledgement_doubles_nothing(bench, install, port, store):
     sensor = install(Role.SENSOR, timeout_ms=BRIEF_MS)
     intake = Intake(store, SITE_KEY, bench.clock)

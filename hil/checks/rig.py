@@ -1,0 +1,186 @@
+"""A board on a serial port, with a broker and a gateway of its own."""
+
+import secrets
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import hil.guest
+from gateway.broker import LOOPBACK, embedded_broker
+from gateway.intake import Intake, wall_clock_ms
+from gateway.listener import listen
+from gateway.store import Store, StoredRecord
+from hil.errors import BoardError
+from hil.flashing.bundles import device_files
+from hil.flashing.firmware import MAIN, build, firmware_sources
+from hil.flashing.identity import identify
+from hil.flashing.install import Image, install, set_clock_and_start
+from hil.flashing.link import BoardStorage, Link, connect
+from hil.flashing.settings import DeviceSettings
+from node_runtime.codec.table import SENSOR, SlotTable, encode_table, slot_bitmap
+from node_runtime.node import KEY_FILE
+from planner.plan import InputError, SiteKey
+
+SLOT_S, SLOTS = 20, 4  # a slot has room for a start, Wi-Fi and a session
+AWAKE = (0, 1, 3)
+_PROBE = "clockwork_probe"
+
+
+@dataclass(frozen=True)
+class Site:
+    """Where the board is, and how it can reach this computer."""
+
+    port: str
+    host: str | None  # None if it cannot
+    network: Mapping[str, object]
+    now_ms: Callable[[], int] = wall_clock_ms
+    wait_ms: Callable[[int], None] = lambda duration_ms: time.sleep(duration_ms / 1000)
+
+
+class Rig:
+    """Each `flash` makes the board a new sensor, with a heartbeat in every awake slot. So the
+    gateway's clock, and not the board's own, says when it woke."""
+
+    def __init__(self, site: Site, store: Store, firmware: Path | None) -> None:
+        self.site, self._store, self._firmware = site, store, firmware
+        self.site_key, self.device = SiteKey(secrets.token_bytes(32)), 0
+        self.offer = b""  # the table that goes down with each acknowledgement
+        self._intake = Intake(store, self.site_key, site.now_ms, lambda record: self.offer)
+        self._services, self._broker_port = ExitStack(), 0
+        with self.link() as link:
+            self.identity = identify(link)
+        self._serve()
+
+    def link(self) -> AbstractContextManager[Link]:
+        """The board's prompt. The firmware is stopped until the next `flash` or `restart`."""
+        return connect(self.site.port)
+
+    def now_s(self) -> int:
+        return self.site.now_ms() // 1000
+
+    def wait(self, seconds: int, until: Callable[[], object] = lambda: False) -> None:
+        end_s = self.now_s() + seconds
+        while self.now_s() < end_s and not until():
+            self.site.wait_ms(1000 * min(SLOT_S, end_s - self.now_s()))
+
+    def table(
+        self,
+        awake: Sequence[int] = AWAKE,
+        *,
+        revision: int = 5,
+        first_cycle: int = 0,
+        device: int | None = None,
+        key: bytes | None = None,
+    ) -> bytes:
+        table = SlotTable(
+            role=SENSOR,
+            device=device or self.device,
+            revision=revision,
+            first_cycle=first_cycle,
+            slot_s=SLOT_S,
+            heartbeat_s=SLOT_S,
+            slots=SLOTS,
+            bitmap=slot_bitmap(SLOTS, tuple(awake)),
+        )
+        return encode_table(table, key or self.site_key.device_key(self.device))
+
+    def image(self, awake: Sequence[int] = AWAKE, *, burst_s: int = 0) -> Image:
+        """The probe reads a burst from `burst_s` on, or never."""
+        board, probe = self.identity.board, Path(hil.guest.__path__[0], f"{_PROBE}.py")
+        sources = firmware_sources(board, self._firmware)
+        sources[f"node_runtime/drivers/{_PROBE}.py"] = probe.read_bytes()
+        fields = {"timeout_ms": 5000, "ssid": "none", **self.site.network}
+        fields |= {"host": self.site.host or LOOPBACK, "port": self._broker_port}
+        fields |= {"driver": _PROBE, "burst_s": burst_s, "threshold": 1}
+        key, settings = (
+            self.site_key.device_key(self.device),
+            DeviceSettings(board, fields, None, None),
+        )
+        files = device_files(self.table(awake), key, settings, self.site_key.site)
+        return Image(board, build(sources), files)
+
+    def flash(self, awake: Sequence[int] = AWAKE, *, burst_after_s: int | None = None) -> int:
+        """Returns the time of the burst, or 0."""
+        with self.link() as link:
+            self.renew(link)
+            # The first flashing is slow, and must not use up the time before the burst.
+            install(link, self.image(awake), self.site.now_ms)
+            burst_s = 0 if burst_after_s is None else self.now_s() + burst_after_s
+            if burst_s:
+                install(link, self.image(awake, burst_s=burst_s), self.site.now_ms)
+            set_clock_and_start(link, self.identity.board, self.site.now_ms)
+        return burst_s
+
+    def renew(self, link: Link) -> None:
+        """Erase what the last check left, and take a new device number."""
+        storage = BoardStorage(link)
+        if self.device and storage.read_if_there(KEY_FILE) == self.site_key.device_key(self.device):
+            for name in storage.names():
+                storage.remove(name)
+            link.run(f"if {MAIN!r} in os.listdir('/'): os.remove('/{MAIN}')")
+        self.device, self.offer = self.device + 1, b""
+
+    def restart(self) -> None:
+        """Break in, wherever the firmware is, and reset the chip with no warning."""
+        with self.link() as link:
+            link.run_and_leave("import machine\nmachine.reset()")
+
+    def records(self, kind: int | None = None) -> list[StoredRecord]:
+        """This device's, as they came to the store."""
+        return [each for each in self._store.records(kind) if each.record.device == self.device]
+
+    @contextmanager
+    def outage(self) -> Iterator[None]:
+        """The broker and the gateway are down."""
+        self._services.close()
+        try:
+            yield
+        finally:
+            self._serve()
+
+    def close(self) -> None:
+        """The board is left blank, so that it does not call a broker that is gone."""
+        self._services.close()
+        if self.device:
+            with suppress(BoardError, InputError), self.link() as link:
+                self.renew(link)
+
+    def _serve(self) -> None:
+        host = self.site.host or LOOPBACK
+        try:
+            self._broker_port = self._services.enter_context(
+                embedded_broker(self._broker_port, host)
+            )
+        except OSError as error:
+            raise InputError(
+                f"cannot listen there: {error.strerror}", f"--listen {host}"
+            ) from error
+        self._services.enter_context(listen(self._intake, host, self._broker_port))
+
+
+@contextmanager
+def open_rig(
+    port: str | None,
+    *,
+    host: str | None = None,
+    network: Mapping[str, object] | None = None,
+    virtual_board: str = "esp32",
+    firmware: Path | None = None,
+) -> Iterator[Rig]:
+    """With no port, the board is a virtual one."""
+    with tempfile.TemporaryDirectory(prefix="mainswatch-") as scratch, ExitStack() as held:
+        if port is None:
+            from hil.virtual.port import VirtualPort  # it needs a pseudo-terminal
+            from hil.virtual.world import WIFI, World
+
+            world = World(virtual_board, true_ms=wall_clock_ms())
+            virtual = held.enter_context(closing(VirtualPort(Path(scratch), world)))
+            wifi = {"ssid": WIFI[0], "wifi_password": WIFI[1]}
+            site = Site(virtual.name, LOOPBACK, wifi, virtual.now_ms, virtual.wait)
+        else:
+            site = Site(port, host, network or {})
+        store = held.enter_context(closing(Store(Path(scratch, "gateway.db"))))
+        yield held.enter_context(closing(Rig(site, store, firmware)))

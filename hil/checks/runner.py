@@ -1,0 +1,60 @@
+"""Running the checks, and their results as JUnit XML."""
+
+import re
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from xml.etree import ElementTree
+
+from hil.checks.rig import Rig
+from hil.checks.steps import CHECKS, WITHOUT_NETWORK, CheckFailedError
+from hil.errors import BoardError
+from planner.errors import InputError
+
+PASSED, FAILED, SKIPPED = "passed", "failed", "skipped"
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+
+
+@dataclass(frozen=True)
+class CheckResult:
+    """Its fields are keys of `mainswatch hil --json`."""
+
+    name: str
+    outcome: str  # passed, failed or skipped
+    detail: str
+    seconds: float
+
+
+def run_checks(rig: Rig, names: Iterable[str]) -> Iterator[CheckResult]:
+    for name in names:
+        began, check = time.monotonic(), CHECKS[name]
+        if rig.site.host is None and check not in WITHOUT_NETWORK:
+            outcome, detail = SKIPPED, "it needs --settings and --listen"
+        else:
+            try:
+                outcome, detail = PASSED, check(rig)
+            except (CheckFailedError, BoardError, InputError) as error:
+                outcome, detail = FAILED, str(error)
+        yield CheckResult(name, outcome, detail, round(time.monotonic() - began, 1))
+
+
+def junit_xml(board: str, results: Sequence[CheckResult]) -> bytes:
+    outcomes = [each.outcome for each in results]
+    counts = {"tests": len(results), "failures": outcomes.count(FAILED), "errors": 0}
+    counts["skipped"] = outcomes.count(SKIPPED)
+    suites = ElementTree.Element("testsuites")
+    suite = ElementTree.SubElement(
+        suites, "testsuite", {name: str(n) for name, n in counts.items()}, name=f"hil.{board}"
+    )
+    for each in results:
+        case = ElementTree.SubElement(
+            suite, "testcase", classname=f"hil.{board}", name=each.name, time=str(each.seconds)
+        )
+        detail = _NOT_IN_XML.sub("?", each.detail)
+        if each.outcome == PASSED:
+            ElementTree.SubElement(case, "system-out").text = detail
+        else:
+            ElementTree.SubElement(
+                case, "failure" if each.outcome == FAILED else SKIPPED, message=detail
+            )
+    return bytes(ElementTree.tostring(suites, "utf-8", xml_declaration=True))

@@ -1,0 +1,144 @@
+"""A board's prompt and files, through mpremote's transport. Every wait has a deadline."""
+
+import ast
+import errno
+import io
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout, suppress
+from typing import Any
+
+from mpremote.transport import TransportError, TransportExecError
+from mpremote.transport_serial import SerialTransport
+
+from hil.errors import BoardError
+from hil.flashing.ports import MissingPortError, open_port, reset_by_wire
+from node_runtime.storage import DEVICE_FOLDER, UNFINISHED, Storage
+from planner.errors import InputError
+
+PROMPT_TIMEOUT_S = 12.0
+_RESET_AFTER_S = 1.5
+_ANSWER_TIMEOUT_S = 10
+_CHUNK_BYTES = 1024
+
+
+class Link:
+    def __init__(self, port: str, transport: SerialTransport) -> None:
+        self.port, self._transport = port, transport
+
+    def run(self, code: str, timeout_s: float | None = None) -> str:
+        """What it printed. Errors never quote the code, which may hold a key."""
+        with self._faults():
+            said, error = self._transport.exec_raw(code, timeout=timeout_s or _ANSWER_TIMEOUT_S)
+        if error:
+            last_line = error.decode(errors="replace").strip().splitlines()[-1]
+            raise BoardError(f"the board on {self.port} raised {last_line}")
+        return str(said.decode(errors="replace"))
+
+    def value(self, expression: str, prelude: str = "", timeout_s: float | None = None) -> Any:  # noqa: ANN401
+        said = self.run(f"{prelude}\nprint(repr({expression}))", timeout_s)
+        return ast.literal_eval(said.strip().splitlines()[-1])
+
+    def write(self, path: str, data: bytes) -> None:
+        with self._faults():
+            self._transport.fs_writefile(path, data, chunk_size=_CHUNK_BYTES)
+
+    def run_and_leave(self, code: str) -> None:
+        """For code that ends in a reset."""
+        with self._faults():
+            self._transport.exec_raw_no_follow(code)
+
+    @contextmanager
+    def _faults(self) -> Iterator[None]:
+        try:
+            with redirect_stdout(io.StringIO()):  # mpremote prints what it did not expect
+                yield
+        except TransportExecError as error:
+            raise BoardError(f"the board on {self.port} refused a file") from error
+        except (TransportError, OSError) as error:
+            if getattr(error, "errno", None) == errno.ENOSPC:
+                raise BoardError(f"the flash of the board on {self.port} is full") from error
+            raise BoardError(
+                f"the board on {self.port} stopped answering. Check the cable and run the same "
+                "command again: it carries on, and no record is lost."
+            ) from None
+
+
+class BoardStorage(Storage):
+    """The device's folder on a board, so that the firmware's own code can work on it from here."""
+
+    def __init__(self, link: Link) -> None:
+        super().__init__(DEVICE_FOLDER)
+        self._link = link
+        link.run("import os")
+        link.run(f"if {DEVICE_FOLDER[1:]!r} not in os.listdir('/'): os.mkdir({DEVICE_FOLDER!r})")
+
+    def names(self) -> list[str]:
+        return list(self._link.value(f"os.listdir({DEVICE_FOLDER!r})"))
+
+    def read(self, name: str) -> bytes:
+        path, prelude = self._prefix + name, f"there = {name!r} in os.listdir({DEVICE_FOLDER!r})"
+        data = self._link.value(f"open({path!r}, 'rb').read() if there else None", prelude)
+        if data is None:
+            raise FileNotFoundError(errno.ENOENT, name)
+        return bytes(data)
+
+    def write(self, name: str, data: bytes) -> None:
+        self._link.write(self._prefix + UNFINISHED, data)
+        self.rename(UNFINISHED, name)
+
+    def rename(self, name: str, new_name: str) -> None:
+        self._link.run(f"os.rename({self._prefix + name!r}, {self._prefix + new_name!r})")
+
+    def remove(self, name: str) -> None:
+        self._link.run(f"os.remove({self._prefix + name!r})")
+
+
+@contextmanager
+def connect(port: str) -> Iterator[Link]:
+    """Stop whatever the board is doing, and hold its prompt."""
+    _interrupt(port)
+    try:
+        transport = SerialTransport(port, timeout=_ANSWER_TIMEOUT_S)
+    except TransportError as error:
+        raise BoardError(f"the board on {port} went away. Check the cable.") from error
+    try:
+        transport.serial.write_timeout = _ANSWER_TIMEOUT_S
+        link = Link(port, transport)
+        with link._faults():
+            transport.enter_raw_repl()  # its soft reset forgets the modules that were loaded
+        yield link
+    finally:
+        with suppress(OSError):
+            transport.close()
+        transport.serial.close()
+
+
+def _interrupt(port: str) -> None:
+    """Press Ctrl-C until there is a prompt.
+
+    Running firmware answers that with a reset, to be rid of its watchdog, and a board with its own
+    USB then leaves the bus for a moment. The prompt comes in the window that follows.
+    """
+    line, began, heard, has_reset = open_port(port), time.monotonic(), b"", False
+    try:
+        while (waited_s := time.monotonic() - began) < PROMPT_TIMEOUT_S:
+            try:
+                line = line if line.is_open else open_port(port)
+                line.write(b"\x03\x02")
+                heard = heard[-200:] + line.read(4096)
+                if heard.endswith(b">>> "):
+                    return
+                if waited_s > _RESET_AFTER_S and not has_reset:
+                    has_reset = True
+                    reset_by_wire(line)
+            except (OSError, MissingPortError):
+                line.close()
+                time.sleep(0.1)
+    finally:
+        line.close()
+    raise InputError(
+        "no MicroPython answers there. If the board has it, press its reset button and try again "
+        "at once. If not, install MicroPython 1.26 or later on it first.",
+        port,
+    )

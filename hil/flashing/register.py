@@ -1,0 +1,58 @@
+"""Which board became which device. Lines are only ever added."""
+
+from dataclasses import astuple, dataclass, fields
+from pathlib import Path
+
+from hil.flashing.sheet import csv_line
+from planner.csv_reader import parse_table
+from planner.errors import InputError
+from planner.events.tables import plain_id
+from planner.files import read_text, write_atomically
+
+REGISTER = "boards.csv"
+
+
+@dataclass(frozen=True)
+class Entry:
+    flashed: str
+    unique_id: str  # as `id:HEX`, which no spreadsheet takes for a number
+    device: int
+    revision: int
+    role: str
+    node: str
+    board: str
+    micropython: str
+
+
+_COLUMNS = tuple(each.name for each in fields(Entry))
+
+
+class Register:
+    """It may have been through a spreadsheet, so it is read as any table and written anew."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / REGISTER
+        self.device_of: dict[str, int] = {}  # by board, for those that have not been replaced
+        self._revision_of: dict[int, int] = {}
+        self._lines = [csv_line(_COLUMNS)]
+        if not self._path.exists():
+            return
+        table = parse_table(read_text(self._path), self._path, text_columns=_COLUMNS)
+        for line, *cells in zip(table.lines, *(table.columns[n] for n in _COLUMNS), strict=True):
+            flashed, board, device, revision, *others = map(plain_id, cells)
+            if not (device.isdecimal() and revision.isdecimal()):
+                raise InputError("device and revision must be whole numbers", self._path, line)
+            self._note(Entry(flashed, board, int(device), int(revision), *others))
+
+    def is_done(self, device: int, revision: int) -> bool:
+        return device in self.device_of.values() and self._revision_of[device] == revision
+
+    def add(self, entry: Entry) -> None:
+        self._note(entry)
+        write_atomically(self._path, "".join(self._lines).encode("utf-8-sig"))
+
+    def _note(self, entry: Entry) -> None:
+        self._lines.append(csv_line(astuple(entry)))
+        self.device_of = {other: n for other, n in self.device_of.items() if n != entry.device}
+        self.device_of[entry.unique_id] = entry.device
+        self._revision_of[entry.device] = entry.revision

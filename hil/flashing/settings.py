@@ -1,0 +1,205 @@
+"""A site's settings file: its network, its boards and their probes. See docs/field-guide.md."""
+
+import os
+import re
+import ssl
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+from hil.flashing.firmware import BOARDS
+from planner.errors import InputError, suggest
+from planner.files import read_text
+from planner.plan import Role
+from planner.toml_reader import TomlFile
+
+SETTINGS_VERSION = 1
+_LARGEST = 1_000_000_000
+_SECRETS = {"wifi_password": "MAINSWATCH_WIFI_PASSWORD", "password": "MAINSWATCH_BROKER_PASSWORD"}
+
+_Rule = tuple[Callable[[Any], bool], str]
+
+
+def _whole(least: int, most: int) -> _Rule:
+    def holds(value: object) -> bool:
+        return type(value) is int and least <= value <= most
+
+    return holds, f"a whole number from {least:,} to {most:,}"
+
+
+def _text(most_bytes: int, least_bytes: int = 1) -> _Rule:
+    def holds(value: object) -> bool:
+        return isinstance(value, str) and least_bytes <= len(value.encode()) <= most_bytes
+
+    return holds, f"text in quotes, of up to {most_bytes} bytes"
+
+
+_NUMBER = _whole(-_LARGEST, _LARGEST)
+
+
+def _is_pair(value: object) -> bool:
+    return isinstance(value, list) and len(value) == 2 and all(map(_NUMBER[0], value))
+
+
+def _is_calibration(value: object) -> bool:
+    if not (isinstance(value, list) and 2 <= len(value) <= 16 and all(map(_is_pair, value))):
+        return False
+    return all(low[0] < high[0] for low, high in pairwise(value))
+
+
+def _is_options(value: object) -> bool:
+    return isinstance(value, dict) and all(isinstance(each, int | str) for each in value.values())
+
+
+_RULES: dict[str, dict[str, _Rule]] = {
+    "wifi": {"ssid": _text(32), "password": _text(64, 0), "timeout_ms": _whole(100, 120_000)},
+    "broker": {
+        "host": _text(253),
+        "port": _whole(1, 65_535),
+        "username": _text(200),
+        "password": _text(200),
+        "authority": _text(4096),
+        "tls_name": _text(253),
+        "timeout_ms": _whole(100, 120_000),
+        "retry_budget_s": _whole(1, 86_400),
+    },
+    "board": {
+        "type": (BOARDS.__contains__, " or ".join(f'"{board}"' for board in BOARDS)),
+        "channel": _whole(1, 13),
+        "battery_pin": _whole(0, 48),
+        "battery_divider": _whole(1, 20),
+    },
+    "sensing": {
+        "driver": _text(4096),
+        "options": (_is_options, "a table of whole numbers and text"),
+        "pin": _whole(0, 48),
+        "power_pin": _whole(0, 48),
+        "warm_up_ms": _whole(0, 60_000),
+        "calibration": (_is_calibration, "2 to 16 whole [millivolts, reading] pairs, rising"),
+        "valid_mv": (lambda value: _is_pair(value) and value[0] < value[1], "[least, most]"),
+        "threshold": _NUMBER,
+        "low_threshold": _NUMBER,
+        "change": _whole(1, _LARGEST),
+        "baseline_samples": _whole(1, 200),
+        "debounce": _whole(1, 100),
+        "debounce_ms": _whole(0, 60_000),
+    },
+}
+_RULES["droplets"] = _RULES["sensing"]
+_PROBES = {Role.SENSOR: "sensing", Role.DROPLET: "droplets"}
+_PICO_ADC_PINS = (26, 27, 28)
+
+
+@dataclass(frozen=True)
+class DeviceSettings:
+    board: str
+    fields: dict[str, object]  # of the device's `settings.json`
+    authority: bytes | None  # the certificate that the broker's must be signed by
+    driver: Path | None  # the user's own
+
+
+class SiteSettings:
+    """Making one checks every entry. No error quotes a value, which may be a password."""
+
+    def __init__(self, path: Path, nodes: Collection[str] = ()) -> None:
+        self._file = TomlFile(path, may_guess=False)  # a misread password shows only in the field
+        sections = dict(self._file.entries)
+        if sections.pop("version", SETTINGS_VERSION) != SETTINGS_VERSION:
+            raise self._file.error("version", "this release reads version 1 of the settings")
+        self._by_node = self._table("nodes", sections.pop("nodes", {}))
+        self._sections = {name: self._table(name, each) for name, each in sections.items()}
+        for name, entries in self._sections.items():
+            if name not in _RULES:
+                known = ", ".join((*_RULES, "nodes"))
+                raise self._file.error(name, f"there is no section [{name}]. There are: {known}.")
+            self._check(name, entries, _RULES[name])
+        for node, entries in self._by_node.items():
+            if nodes and node not in nodes:
+                cause = f"there is no node {node!r}.{suggest(node, nodes)}"
+                raise self._file.error("nodes", cause, node)
+            self._check(node, self._table(node, entries), _RULES["sensing"] | _RULES["board"])
+
+    def for_device(self, node: str, role: Role) -> DeviceSettings:
+        """A device holds only what its role needs. A node's own entries are for its sensor, and
+        the other roles are always on an ESP32."""
+        own = self._by_node.get(node, {}) if role is Role.SENSOR else {}
+        hardware = self._sections.get("board", {}) | _only(own, "board")
+        board = hardware.pop("type", "esp32")
+        board = board if role is Role.SENSOR else "esp32"
+        sensing: dict[str, Any] = {}
+        if section := _PROBES.get(role):
+            sensing = self._sections.get(section, {}) | _only(own, "sensing")
+            if fault := next(_sensing_faults(sensing, board), None):
+                raise self._file.error(section, f"[{section}] {fault}")
+        dials = role in (Role.SENSOR, Role.RECEIVER)
+        driver = self._driver(sensing.get("driver", "analog"))
+        sensing = sensing | ({"driver": driver.stem} if driver else {})
+        network, authority = self.network() if dials else ({}, None)
+        return DeviceSettings(board, hardware | sensing | network, authority, driver)
+
+    def network(self, host: str | None = None) -> tuple[dict[str, object], bytes | None]:
+        """With a `host`, only the Wi-Fi comes from the file."""
+        wifi = self._sections.get("wifi", {})
+        fields: dict[str, Any] = {"host": host} if host else dict(self._sections.get("broker", {}))
+        for section, entries, key in (("wifi", wifi, "ssid"), ("broker", fields, "host")):
+            if key not in entries:
+                raise self._file.error(section, f"[{section}] needs the key {key!r}")
+        fields |= {key if key == "ssid" else f"wifi_{key}": value for key, value in wifi.items()}
+        fields |= {key: os.environ[name] for key, name in _SECRETS.items() if name in os.environ}
+        if host:
+            fields.pop("password", None)
+        if "password" in fields and "username" not in fields:
+            raise self._file.error("broker", "[broker] has a password, and needs a username")
+        name = fields.pop("authority", None)
+        usual = {"port": 8883, "timeout_ms": 15_000, "tls": True} if name else {"port": 1883}
+        return {"timeout_ms": 5000} | usual | fields, self._certificate(name) if name else None
+
+    def _table(self, name: str, value: object) -> dict[str, Any]:
+        if not isinstance(value, dict):
+            raise self._file.error(name, f"{name!r} belongs under a heading, such as [wifi]")
+        return value
+
+    def _check(self, section: str, entries: Mapping[str, Any], rules: Mapping[str, _Rule]) -> None:
+        for key, value in entries.items():
+            if key not in rules:
+                cause = f"there is no key {key!r} here.{suggest(key, rules)}"
+                raise self._file.error(key, cause, section)
+            if not rules[key][0](value):
+                raise self._file.error(key, f"{key} must be {rules[key][1]}", section)
+
+    def _driver(self, name: str) -> Path | None:
+        if name == "analog":
+            return None
+        path = self._file.path.parent / name
+        if not (re.fullmatch(r"[A-Za-z]\w*\.py", path.name, re.ASCII) and path.is_file()):
+            cause = 'driver must be "analog", or the path of a file such as "my_probe.py"'
+            raise self._file.error("driver", cause)
+        return path
+
+    def _certificate(self, name: str) -> bytes:
+        path = self._file.path.parent / name
+        found = re.findall(f"{ssl.PEM_HEADER}.*?{ssl.PEM_FOOTER}", read_text(path), re.DOTALL)
+        try:
+            (certificate,) = map(ssl.PEM_cert_to_DER_cert, found)
+            ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=certificate)
+        except (ValueError, ssl.SSLError) as error:
+            raise InputError("must hold just one certificate, as PEM text", path) from error
+        return certificate
+
+
+def _only(entries: Mapping[str, Any], section: str) -> dict[str, Any]:
+    return {key: value for key, value in entries.items() if key in _RULES[section]}
+
+
+def _sensing_faults(sensing: Mapping[str, Any], board: str) -> Iterator[str]:
+    if not sensing.keys() & {"threshold", "low_threshold", "change"}:
+        yield "needs a threshold, a low_threshold or a change"
+    if sensing.get("low_threshold", -_LARGEST) > sensing.get("threshold", _LARGEST):
+        yield "has a low_threshold above its threshold, so every reading would be abnormal"
+    if sensing.get("driver", "analog") == "analog":
+        if "pin" not in sensing:
+            yield "needs the probe's pin"
+        elif board == "pico-w" and sensing["pin"] not in _PICO_ADC_PINS:
+            yield "needs pin 26, 27 or 28 on a Pico W"

@@ -1,0 +1,109 @@
+"""A stand-in board from switching on until the world's time is up, through all its resets."""
+
+import gc
+import json
+
+import vfs
+
+from hil.guest.stand_ins.power import fit_modules, host_files, mount_flash, new_board
+from hil.guest.stand_ins.world import Reset, TimeUp, World
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+    from node_runtime.board import Board
+
+ENDED = "The time is up."
+
+_DEVICE_FOLDER = "/device"
+_USABLE_PER_KB = 1000  # the collector's own tables take the rest of a heap
+
+
+def live(heap_kb: int, cut_stride: int) -> None:
+    """The device's files are those in the folder `device`.
+
+    The firmware is imported only once all but its own heap has been taken up.
+    """
+    files = host_files()
+    world = World(files)
+    gc.collect()
+    ballast = bytearray(gc.mem_free() - heap_kb * _USABLE_PER_KB)
+    _watch(world, gc.mem_alloc())
+    if cut_stride:
+        _live_through_cuts(world, files.open("flash.img", "r+b"), cut_stride)
+    else:
+        from node_runtime import storage
+
+        storage.DEVICE_FOLDER = "device"  # a host folder that is mounted cannot rename its files
+        while _until_reset(world):
+            pass
+    del ballast
+    world.save()
+    print(ENDED)
+
+
+def _live_through_cuts(world: World, image: "Any", stride: int) -> None:
+    """Live on littlefs again and again, each time with the power cut at a later write."""
+    from node_runtime.storage import Storage
+
+    source = Storage("device")
+    first_facts, cut_at = json.dumps(world.facts), 1
+    while True:
+        world.facts.update(json.loads(first_facts))
+        flash = mount_flash(world, image, _DEVICE_FOLDER)
+        device = Storage(_DEVICE_FOLDER)
+        for name in source.names():
+            device.write(name, source.read(name))
+        device.write_fields("log.json", {"life": cut_at})
+        world.facts.update({"writes": 0, "cut_at": cut_at})
+        while _until_reset(world):
+            flash.has_power = False  # for the files that were open
+            vfs.umount(_DEVICE_FOLDER)
+            flash = mount_flash(world, image, _DEVICE_FOLDER)
+        vfs.umount(_DEVICE_FOLDER)
+        if world.facts["writes"] < cut_at:
+            break
+        cut_at += stride
+
+
+def _until_reset(world: World) -> bool:
+    """False when the time is up."""
+    from node_runtime import boot
+
+    try:
+        fit_modules(world)
+        world.start()
+        boot.run(new_board(world))
+    except Reset:
+        return True
+    except TimeUp:
+        pass
+    return False
+
+
+def _watch(world: World, others_bytes: int) -> None:
+    """Note each record once it is committed, each crash, and now and then the heap in use."""
+    from node_runtime import boot
+    from node_runtime.log import RecordLog
+
+    append, wake = RecordLog.append, boot.wake  # type: ignore[attr-defined]
+
+    def noted_append(log: RecordLog, frame: bytes) -> None:
+        append(log, frame)
+        world.note("commit", log.life, log.next_sequence - 1)
+
+    def noted_wake(board: "Board") -> int:
+        world.facts["wakes"] += 1
+        if world.facts["wakes"] % world.facts["heap_every"] == 0:
+            gc.collect()
+            world.note("heap", gc.mem_alloc() - others_bytes)
+        try:
+            return wake(board)
+        except Exception as error:
+            world.note("crash", repr(error))
+            raise
+
+    patches: Any = ((RecordLog, "append", noted_append), (boot, "wake", noted_wake))
+    for owner, name, function in patches:
+        setattr(owner, name, function)

@@ -1,0 +1,99 @@
+"""All that is outside the chip, or outlasts its reset. The host sets it in `world.json`."""
+
+import json
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+POWER_ON, HARD, WATCHDOG, DEEP_SLEEP = 1, 2, 3, 4
+_MILLION = 1_000_000
+# Where each port's calendar starts, in its own epoch: 2000-01-01 and 2021-01-01.
+_FIRST_CALENDAR_MS = {"esp32": 0, "pico-w": 1_609_459_200_000}
+
+
+class Reset(BaseException):
+    """It unwinds the firmware, which must not be able to catch it."""
+
+
+class TimeUp(BaseException):
+    pass
+
+
+class World:
+    """`facts` is that file. See `hil.virtual.world.World` for its keys."""
+
+    def __init__(self, files: "Any") -> None:
+        self._files = files
+        with files.open("world.json", "r") as file:
+            self.facts: dict[str, Any] = json.load(file)
+        self._now_file, self._events = files.open("now", "r+"), files.open("events", "a")
+        self.port: str = self.facts["port"]
+        self.on_reset: Any = None
+        self.since_reset_ms = self.watchdog_ms = self._fed_ms = 0
+        self.is_radio_on = False
+
+    @property
+    def true_ms(self) -> int:
+        return int(self.facts["true_ms"])
+
+    def start(self) -> None:
+        """The chip comes out of reset."""
+        facts = self.facts
+        if facts["cause"] == POWER_ON:
+            facts["retained"], facts["scratch"] = "", [0] * 8
+        if facts["cause"] == POWER_ON or self.port == "pico-w":
+            facts["calendar_ms"] = _FIRST_CALENDAR_MS[self.port]
+        self.since_reset_ms = self.watchdog_ms = 0
+        self.is_radio_on = False
+        self.stay_awake(facts["boot_ms"])
+
+    def feed(self) -> None:
+        self._fed_ms = self.since_reset_ms
+
+    def stay_awake(self, duration_ms: int) -> None:
+        self.facts["awake_ms"] += duration_ms
+        self._elapse(duration_ms, duration_ms)
+
+    def sleep(self, own_ms: int) -> None:
+        """Asleep, the board's clock drifts."""
+        true_ms, self.facts["rest"] = divmod(
+            own_ms * _MILLION + self.facts["rest"], _MILLION + self.facts["drift_ppm"]
+        )
+        self._elapse(own_ms, true_ms)
+
+    def reset(self, cause: int) -> None:
+        self.facts["cause"] = cause
+        if self.on_reset:
+            self.on_reset()
+        raise Reset
+
+    def is_in(self, name: str) -> bool:
+        """Whether it is now within one of these spans of time."""
+        return any(start <= self.true_ms < end for start, end in self.facts[name])
+
+    def note(self, *event: object) -> None:
+        self._events.write(json.dumps([self.true_ms] + list(event)) + "\n")
+
+    def show_time(self) -> None:
+        """For the gateway, which must answer with the time that the board is living in."""
+        self._now_file.seek(0)
+        self._now_file.write(f"{self.true_ms:20d}")
+        self._now_file.flush()
+
+    def save(self) -> None:
+        self._events.flush()
+        with self._files.open("world.json", "w") as file:
+            json.dump(self.facts, file)
+
+    def _elapse(self, own_ms: int, true_ms: int) -> None:
+        facts = self.facts
+        facts["true_ms"] += true_ms
+        facts["calendar_ms"] += own_ms
+        facts["radio_ms"] += true_ms * self.is_radio_on
+        self.since_reset_ms += own_ms
+        if self.watchdog_ms and self.since_reset_ms - self._fed_ms > self.watchdog_ms:
+            self.note("watchdog")
+            self.reset(WATCHDOG)
+        if self.true_ms >= facts["until_ms"]:
+            raise TimeUp

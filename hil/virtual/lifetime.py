@@ -1,0 +1,76 @@
+"""Days or years of one device's life, through a real broker to a real store."""
+
+import subprocess
+from collections.abc import Callable, Mapping
+from contextlib import closing, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+
+from gateway.broker import LOOPBACK, embedded_broker
+from gateway.intake import Intake
+from gateway.listener import listen
+from gateway.store import Store, StoredRecord
+from hil.errors import BoardError
+from hil.flashing.firmware import build, firmware_sources
+from hil.provision import provision
+from hil.virtual.world import PROBE_PINS, World, WorldFolder
+from node_runtime.codec.frames import Record
+from node_runtime.storage import Storage
+from planner.plan import SiteKey
+
+HEAP_KB = 96
+_STAND_INS_KB = 400  # so much that what they leave over is in one piece
+_ENDED = "The time is up."
+_LONGEST_RUN_S = 900
+
+
+@dataclass(frozen=True)
+class Life:
+    world: WorldFolder
+    records: list[StoredRecord]
+    said: str  # on the serial line
+
+
+def live(
+    folder: Path,
+    world: World,
+    site_key: SiteKey,
+    device: int,
+    table: bytes,
+    *,
+    settings: Mapping[str, object] | None = None,
+    extra_files: Mapping[str, bytes] | None = None,
+    table_for: Callable[[Record], bytes] = lambda record: b"",
+    cut_stride: int = 0,
+    heap_kb: int = HEAP_KB,
+    broker_port: int | None = None,
+) -> Life:
+    """Run the compiled firmware until the world's `until_ms`.
+
+    With a `cut_stride`, that life is lived on littlefs over and over, with the power cut at the
+    first write to flash, and then so many writes later each time. Its `life` is that number.
+    """
+    shared = WorldFolder(folder, world)
+    shared.add_files(build(firmware_sources(world.port)) | dict(extra_files or {}))
+    (folder / "device").mkdir(exist_ok=True)
+    broker = embedded_broker() if broker_port is None else nullcontext(broker_port)
+    with closing(Store(folder / "gateway.db")) as store, broker as port:
+        usual = {"host": LOOPBACK, "port": port, "site": site_key.site, "timeout_ms": 5000}
+        usual |= {"ssid": world.wifi[0], "wifi_password": world.wifi[1]}
+        usual |= {"pin": PROBE_PINS[world.port], "threshold": sum(world.probe_mv) // 2}
+        key = site_key.device_key(device)
+        provision(Storage(str(folder / "device")), table, key, usual | dict(settings or {}))
+        program = f"from hil.guest import lifetime\nlifetime.live({heap_kb}, {cut_stride})"
+        with listen(Intake(store, site_key, shared.now_ms, table_for), LOOPBACK, port):
+            run = subprocess.run(
+                [*shared.interpreter, "-X", f"heapsize={heap_kb + _STAND_INS_KB}K", "-c", program],
+                cwd=folder,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                text=True,
+                timeout=_LONGEST_RUN_S,
+            )
+        if _ENDED not in run.stdout:
+            raise BoardError(f"the firmware stopped\n{run.stdout[-2000:]}")
+        return Life(shared, store.records(), run.stdout)

@@ -1,0 +1,101 @@
+"""The world of a stand-in board, and the folder through which host and guest share it."""
+
+import json
+import secrets
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import hil.guest
+from hil.errors import BoardError
+from hil.flashing.firmware import build, sources_of
+from hil.interpreter import CPYTHON, find_interpreter
+from planner.battery.profile import read_profile
+
+POWER_ON = 1
+WIFI = ("waterworks", "not a real password")
+PROBE_PINS = {"esp32": 34, "pico-w": 26}
+
+_BLOCK_BYTES = 4096
+_BLOCKS = {"esp32": 512, "pico-w": 212}
+Spans = list[tuple[int, int]]  # of true time, in milliseconds
+
+
+@dataclass
+class World:
+    port: str = "esp32"
+    true_ms: int = 1_767_225_600_000
+    until_ms: int = 1 << 60
+    unique_id: str = field(default_factory=lambda: secrets.token_hex(6))
+    drift_ppm: int = 0  # of the board's clock while it sleeps
+    first_tick: int = 0
+    wifi: tuple[str, str] = WIFI
+    channel: int = 1  # of the other devices' short-range link
+    air: list[str] = field(default_factory=list)  # packets in hex, heard in turn, one a second
+    outages: Spans = field(default_factory=list)  # of the Wi-Fi
+    bursts: Spans = field(default_factory=list)
+    hangs: Spans = field(default_factory=list)  # in which reading the probe never returns
+    probe_mv: tuple[int, int] = (500, 2500)  # outside a burst, and in one
+    other_pins_mv: int = 1200
+    notes_samples: bool = False
+    heap_every: int = 1 << 29  # wakes
+    # The guest keeps the rest up to date.
+    cause: int = POWER_ON
+    is_attended: bool = False
+    calendar_ms: int = 0
+    retained: str = ""
+    scratch: list[int] = field(default_factory=lambda: [0] * 8)
+    is_formatted: bool = False
+    rest: int = 0
+    wakes: int = 0
+    writes: int = 0
+    cut_at: int = 0
+    awake_ms: int = 0
+    radio_ms: int = 0
+
+
+class WorldFolder:
+    """Starting up and joining Wi-Fi take as long as the board's battery profile says."""
+
+    def __init__(self, path: Path, world: World) -> None:
+        self.path, profile = path, read_profile(world.port)
+        self.interpreter = find_interpreter()
+        if self.interpreter == CPYTHON:
+            raise BoardError("a virtual board needs MicroPython. Put a `micropython` on PATH.")
+        guest = sources_of(hil.guest) | {"hil/__init__.py": b""}
+        self.add_files(build(guest))
+        (path / "flash.img").write_bytes(b"\xff" * _BLOCK_BYTES * _BLOCKS[world.port])
+        (path / "events").write_text("")
+        self.show_time(world.true_ms)
+        hardware = {
+            "blocks": _BLOCKS[world.port],
+            "probe_pin": PROBE_PINS[world.port],
+            "boot_ms": round(profile.sample_s * 1000),
+            "join_ms": round(profile.transmit_s * 1000),
+        }
+        (path / "world.json").write_text(json.dumps(asdict(world) | hardware))
+
+    def add_files(self, files: dict[str, bytes]) -> None:
+        for name, data in files.items():
+            (self.path / name).parent.mkdir(parents=True, exist_ok=True)
+            (self.path / name).write_bytes(data)
+
+    def facts(self) -> dict[str, Any]:
+        """As the guest last saved them."""
+        return dict(json.loads((self.path / "world.json").read_text()))
+
+    def change(self, **facts: object) -> None:
+        (self.path / "world.json").write_text(json.dumps(self.facts() | facts))
+
+    def now_ms(self) -> int:
+        return int((self.path / "now").read_text())
+
+    def show_time(self, true_ms: int) -> None:
+        (self.path / "now").touch()
+        with (self.path / "now").open("r+") as file:  # never empty, as the gateway may be reading
+            file.write(f"{true_ms:20d}")
+
+    def events(self, kind: str) -> list[list[Any]]:
+        """Each one's time, and what the guest noted with it."""
+        events = map(json.loads, (self.path / "events").read_text().splitlines())
+        return [[time_ms, *details] for time_ms, name, *details in events if name == kind]

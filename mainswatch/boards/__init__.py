@@ -1,0 +1,1 @@
+"""The commands `export`, `flash`, `collect` and `hil`."""

@@ -1,0 +1,1 @@
+"""Real boards. Each module has a class `Port`. None of them has run on hardware."""

@@ -1,0 +1,1 @@
+"""Probes. Every module has one function, `read(board, settings)`. See docs/firmware.md."""
