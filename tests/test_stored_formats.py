@@ -81,7 +81,7 @@ def test_settings_and_bundles(v1):
 
 def test_esp32_flash(v1):
     (v1 / "flash/esp32/device.key").write_bytes(SITE_KEY.device_key(1))
-    node = Node(VirtualBoard(str(v1 / "flash/esp32"), 1767250100_000, 0, []))
+    node = Node(VirtualBoard(str(v1 / "flash/esp32"), 1767250300_000, 0, []))
     assert (node.clock.drift_ppm, node.tables.next.revision, node.log.waiting) == (19886, 2, [4])
     assert decode_heartbeat(frames.parse_record(node.log.frame(4)).body).crashes == 1
     assert (Crashes(node.board.storage).total, Backoff(node).allows(False)) == (1, False)
