@@ -98,7 +98,7 @@ def _reports(
         device = plan.device_by_number.get(stored.record.device)
         if device and device.role is role:
             yield _Report(stored, plan, device.node)
-        else:
+        elif not (device and device.role is Role.RECEIVER and kind == HEARTBEAT):
             _log.warning("device %d is no %s of its plan", stored.record.device, role)
 
 

@@ -8,6 +8,7 @@ from gateway.intake import Intake
 from hil.flashing.link import BoardStorage, Link
 from node_runtime.board import Board
 from node_runtime.codec.fields import CodecError, unpack
+from node_runtime.codec.frames import RELAY, parse_record
 from node_runtime.log import RecordLog
 from node_runtime.node import KEY_FILE, Node
 from node_runtime.roles.droplet import seal_the_rest
@@ -49,17 +50,18 @@ def collect(
     device = _device_of(storage, site_key, link.port)
     with suppress(CodecError):  # a damaged table must not keep the records on the board
         seal_the_rest(Node(_Tethered(storage, now_ms)))
-    log, duplicates, damaged = RecordLog(storage), intake.duplicates, 0
+    log, new, damaged = RecordLog(storage), 0, 0
     waiting = list(log.waiting)
     for done, sequence in enumerate(waiting):
+        duplicates = intake.duplicates
         if intake.take(frame := log.frame(sequence)) is None:
             storage.write(f"{log.life}-{sequence}.bad", frame)
             damaged += 1
+        else:  # a relay is stored with the record inside it, which may have come before
+            new += intake.duplicates - duplicates <= (parse_record(frame).kind == RELAY)
         log.erase(sequence)
         progress(done / len(waiting))
-    stored = len(waiting) - damaged
-    new = max(0, stored - (intake.duplicates - duplicates))
-    return Collected(device, stored, new, damaged, log.dropped)
+    return Collected(device, len(waiting) - damaged, new, damaged, log.dropped)
 
 
 def _device_of(storage: BoardStorage, site_key: SiteKey, port: str) -> int:

@@ -5,14 +5,15 @@ import errno
 import io
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout, suppress
+from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
 from mpremote.transport import TransportError, TransportExecError
 from mpremote.transport_serial import SerialTransport
+from serial import Serial
 
 from hil.errors import BoardError
-from hil.flashing.ports import MissingPortError, open_port, reset_by_wire
+from hil.flashing.ports import open_port, reset_by_wire
 from node_runtime.storage import DEVICE_FOLDER, UNFINISHED, Storage
 from planner.errors import InputError
 
@@ -28,7 +29,7 @@ class Link:
 
     def run(self, code: str, timeout_s: float | None = None) -> str:
         """What it printed. Errors never quote the code, which may hold a key."""
-        with self._faults():
+        with self.faults():
             said, error = self._transport.exec_raw(code, timeout=timeout_s or _ANSWER_TIMEOUT_S)
         if error:
             last_line = error.decode(errors="replace").strip().splitlines()[-1]
@@ -40,16 +41,16 @@ class Link:
         return ast.literal_eval(said.strip().splitlines()[-1])
 
     def write(self, path: str, data: bytes) -> None:
-        with self._faults():
+        with self.faults():
             self._transport.fs_writefile(path, data, chunk_size=_CHUNK_BYTES)
 
     def run_and_leave(self, code: str) -> None:
         """For code that ends in a reset."""
-        with self._faults():
+        with self.faults():
             self._transport.exec_raw_no_follow(code)
 
     @contextmanager
-    def _faults(self) -> Iterator[None]:
+    def faults(self) -> Iterator[None]:
         try:
             with redirect_stdout(io.StringIO()):  # mpremote prints what it did not expect
                 yield
@@ -97,46 +98,39 @@ class BoardStorage(Storage):
 @contextmanager
 def connect(port: str) -> Iterator[Link]:
     """Stop whatever the board is doing, and hold its prompt."""
-    _interrupt(port)
-    try:
-        transport = SerialTransport(port, timeout=_ANSWER_TIMEOUT_S)
-    except TransportError as error:
-        raise BoardError(f"the board on {port} went away. Check the cable.") from error
-    try:
-        transport.serial.write_timeout = _ANSWER_TIMEOUT_S
+    with _interrupt(port) as line:
+        # The transport gets this line. Closing a port and opening it again can reset an ESP32.
+        transport = SerialTransport("loop://")
+        transport.serial.close()
+        transport.serial = line
         link = Link(port, transport)
-        with link._faults():
+        with link.faults():
+            line.timeout = line.write_timeout = _ANSWER_TIMEOUT_S
             transport.enter_raw_repl()  # its soft reset forgets the modules that were loaded
         yield link
-    finally:
-        with suppress(OSError):
-            transport.close()
-        transport.serial.close()
 
 
-def _interrupt(port: str) -> None:
+def _interrupt(port: str) -> Serial:
     """Press Ctrl-C until there is a prompt.
 
     Running firmware answers that with a reset, to be rid of its watchdog, and a board with its own
     USB then leaves the bus for a moment. The prompt comes in the window that follows.
     """
     line, began, heard, has_reset = open_port(port), time.monotonic(), b"", False
-    try:
-        while (waited_s := time.monotonic() - began) < PROMPT_TIMEOUT_S:
-            try:
-                line = line if line.is_open else open_port(port)
-                line.write(b"\x03\x02")
-                heard = heard[-200:] + line.read(4096)
-                if heard.endswith(b">>> "):
-                    return
-                if waited_s > _RESET_AFTER_S and not has_reset:
-                    has_reset = True
-                    reset_by_wire(line)
-            except (OSError, MissingPortError):
-                line.close()
-                time.sleep(0.1)
-    finally:
-        line.close()
+    while (waited_s := time.monotonic() - began) < PROMPT_TIMEOUT_S:
+        try:
+            line = line if line.is_open else open_port(port)
+            line.write(b"\x03\x02")
+            heard = heard[-200:] + line.read(4096)
+            if heard.endswith(b">>> "):
+                return line
+            if waited_s > _RESET_AFTER_S and not has_reset:
+                has_reset = True
+                reset_by_wire(line)
+        except (OSError, InputError):  # a port that has just come back may not be ours yet
+            line.close()
+            time.sleep(0.1)
+    line.close()
     raise InputError(
         "no MicroPython answers there. If the board has it, press its reset button and try again "
         "at once. If not, install MicroPython 1.26 or later on it first.",

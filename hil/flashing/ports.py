@@ -12,10 +12,6 @@ from planner.errors import InputError
 _VENDORS = (0x2E8A, 0x303A, 0xF055, 0x10C4, 0x1A86, 0x0403)
 
 
-class MissingPortError(InputError):
-    pass
-
-
 def likely_ports() -> list[str]:
     return sorted(port.device for port in comports() if port.vid in _VENDORS)
 
@@ -23,7 +19,7 @@ def likely_ports() -> list[str]:
 def find_port() -> str:
     ports = likely_ports()
     if not ports:
-        raise MissingPortError(
+        raise InputError(
             "no board was found. Plug one in with a cable that carries data, or name its --port."
         )
     if len(ports) > 1:
@@ -64,5 +60,5 @@ def _explained(error: Exception, port: str) -> InputError:
     if code in (errno.ENOENT, errno.ENODEV, errno.ENXIO) or "FileNotFoundError" in text:
         others = f"There are boards on {', '.join(found)}." if (found := likely_ports()) else ""
         remedy = others or "Plug the board in with a cable that carries data."
-        return MissingPortError(f"there is no such port. {remedy}", port)
+        return InputError(f"there is no such port. {remedy}", port)
     return InputError(f"is not a serial port that can be opened: {text}", port)

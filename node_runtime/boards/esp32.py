@@ -43,8 +43,9 @@ class Port(MachineBoard):
         if duration_ms < _SHORTEST_SLEEP_MS:
             self.pause(duration_ms)
             return
-        self._link = None
-        self.hang_up()
+        if self._link:
+            self._link = None
+            self.hang_up()
         machine.deepsleep(min(duration_ms, _LONGEST_SLEEP_MS))
 
     def restart(self) -> None:
@@ -70,10 +71,9 @@ class Port(MachineBoard):
         wlan = network.WLAN(network.WLAN.IF_STA)
         if wlan.active():
             wlan.disconnect()
-            if self._link:
-                self._tune(wlan)
-            else:
-                wlan.active(False)
+            wlan.active(False)  # the channel cannot be set while it is still trying to join
+        if self._link:
+            self._tune(wlan)
 
     def broadcast(self, packet: bytes) -> None:
         self.send(_EVERYONE, packet)
@@ -102,9 +102,7 @@ class Port(MachineBoard):
 
     def _open_link(self) -> "espnow.ESPNow":
         if self._link is None:
-            wlan = network.WLAN(network.WLAN.IF_STA)
-            wlan.active(True)
-            self._tune(wlan)
+            self._tune(network.WLAN(network.WLAN.IF_STA))
             self._link = espnow.ESPNow()
             self._link.config(rxbuf=_LINK_BUFFER_BYTES)
             self._link.active(True)
@@ -112,5 +110,6 @@ class Port(MachineBoard):
 
     def _tune(self, wlan: "network.WLAN") -> None:
         """Joining an access point takes the radio to its channel, and lets it doze."""
+        wlan.active(True)
         wlan.config(channel=self.storage.read_fields(SETTINGS_FILE).get("channel", 1))
         wlan.config(pm=network.WLAN.PM_NONE)

@@ -144,6 +144,13 @@ def test_a_silence_counts_only_if_confirmed_after_the_burst(site, heartbeat, sus
     assert site.suspects() == suspects
 
 
+def test_a_receivers_heartbeat_is_no_evidence_and_no_fault(site, caplog):
+    site = site(LINE)
+    site.plan = site.folder.save(site.plan.adding(Role.RECEIVER, ["a"]))
+    site.send(HEARTBEAT, bytes(18), site.plan.last_device, START_S)
+    assert (site.suspects(), caplog.text) == (set(), "")
+
+
 def test_no_alarm_no_suspects(site):
     site = site(LINE)
     site.heartbeat("a", LATER_S)
