@@ -10,7 +10,7 @@ demo: $(VENV)/has-runtime
 	@$(BIN)/mainswatch demo
 
 test: $(VENV)/has-test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist worksteal
 
 lint: $(VENV)/has-lint .stubs/installed
 	$(BIN)/ruff check .

@@ -113,9 +113,10 @@ def test_arrival_times_and_a_droplet_tell_the_sources_of_a_contaminant_apart():
     alarms = [Alarm("", "d", at_d, 20_000), Alarm("", "e", at_e, 27_300)]
     silences = [Silence("", "d", at_d, 19_700), Silence("", "e", at_e, 27_000)]
     sensors = {"alarms": alarms, "silences": silences, "sources": sources, "rates": Rates()}
-    assert set(found(LINE, **sensors).suspects) == {"a", "b"}
+    chances = found(LINE, **sensors).probability
+    assert chances["a"] == chances["b"] > 3 * chances["c"]
     stretch = leg(chart_of(LINE, "ab", by_source=True), "a", "b", False).stretch
-    assert found(LINE, Leg("", stretch, False, 30_000, 30_000), **sensors).suspects == ("b",)
+    assert found(LINE, Leg("", stretch, False, 30_000, 30_000), **sensors).probability["a"] < 0.1
 
 
 def test_with_faults_in_changing_flows_it_is_right_about_as_often_as_it_says():

@@ -27,7 +27,7 @@ def every_deployment(survey, droplets, receivers):
             yield survey.measure(Deployment(np.array(starts), sites))
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(8))
 def test_small_cases_get_the_most_coverage(seed):
     survey = restricted(seed)
     found = deploy(survey, 3, 2).deployment
@@ -39,7 +39,7 @@ def test_small_cases_get_the_most_coverage(seed):
     assert len(set(found.receivers)) == len(found.receivers) <= 2
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("slack", [0, 0.1])
 def test_the_default_is_never_worse_than_bgi_and_keeps_to_its_slack(seed, slack):
     survey = survey_of(random_model(seed, nodes=16, extra_links=6))

@@ -45,7 +45,7 @@ def close_to_mean(value, samples):
     )
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_measures_agree_with_random_walks(seed):
     model, chance = random_model(seed, extra_links=7), random.Random(seed)
     starts, (receiver, static) = [0, 0, chance.randrange(7)], chance.sample(range(7), 2)

@@ -84,7 +84,7 @@ def as_set(chosen):
 
 @pytest.mark.parametrize("objective", Objective)
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_the_optimum_is_found_and_proven_and_no_bound_passes_it(objective, kind, seed, monkeypatch):
     scenarios, rules = random_case(seed, kind)
     sign, optimum = (

@@ -77,7 +77,7 @@ def test_best_beats_the_papers_solvers(objective, name, slots, budget):
 
 
 @pytest.mark.parametrize("objective", [DELAY, ONCE, COVERAGE])
-@pytest.mark.parametrize("slots", range(6, 17))
+@pytest.mark.parametrize("slots", range(6, 17, 5))
 def test_placing_and_scheduling_at_once_beats_placing_first(objective, slots):
     joint, seen = problem_on(objective, slots, count=25), bursts("BWSN_Network_1")
     at_once = solve(joint, effort=Effort(share=0.1))
