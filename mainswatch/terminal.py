@@ -86,11 +86,11 @@ def _progress_lines(label: str) -> Callable[[float], None]:
 
 def answer(
     command: Callable[[], Result], as_json: bool, in_words: Callable[[Result], None]
-) -> None:
+) -> Result:
     if as_json:
-        print_json(command)
-    else:
-        in_words(command())
+        return print_json(command)
+    in_words(result := command())
+    return result
 
 
 def print_json(command: Callable[[], Result]) -> Result:

@@ -1,6 +1,5 @@
 """A folder of bundles: each device's own files, and the firmware that they share."""
 
-import hashlib
 import json
 import shutil
 from collections.abc import Mapping
@@ -8,7 +7,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from hil.flashing.firmware import build, firmware_sources
-from hil.flashing.install import Image
+from hil.flashing.install import Image, sha256_of
 from hil.flashing.settings import DeviceSettings, SiteSettings
 from node_runtime.node import KEY_FILE, SETTINGS_FILE
 from node_runtime.storage import AUTHORITY_FILE, FLASH_VERSION
@@ -98,7 +97,7 @@ class Bundles:
         for name, expected in sha256.items():
             path = self.folder / folder / name
             files[name] = path.read_bytes() if path.is_file() else b"missing"
-            if hashlib.sha256(files[name]).hexdigest() != expected:
+            if sha256_of(files[name]) != expected:
                 raise InputError("is missing or has changed since the export. Export again.", path)
         return files
 
@@ -112,7 +111,7 @@ def _settings_of(device: Device, settings: SiteSettings) -> DeviceSettings:
 
 
 def _hashes(files: Mapping[str, bytes]) -> dict[str, str]:
-    return {name: hashlib.sha256(data).hexdigest() for name, data in files.items()}
+    return {name: sha256_of(data) for name, data in files.items()}
 
 
 def _check_folder(out: Path, site_key: SiteKey) -> None:

@@ -8,7 +8,7 @@ from pathlib import PurePosixPath
 
 from hil.errors import BoardError
 from hil.flashing.firmware import MAIN, bytecode_version, module_of
-from hil.flashing.identity import Identity, identify
+from hil.flashing.identity import identify
 from hil.flashing.link import BoardStorage, Link
 from node_runtime.backoff import BACKOFF_FILE
 from node_runtime.clock import CLOCK_FILE
@@ -54,7 +54,6 @@ class Image:
 
 @dataclass(frozen=True)
 class Installed:
-    identity: Identity
     files_written: int
     records_kept: int
 
@@ -87,7 +86,9 @@ def install(
         # A board's own random numbers are weak until its radio has been on.
         storage.write_fields(HEAD_FILE, {"life": secrets.randbits(32)})
 
-    changed = [path for path in wanted if path != MAIN and held.get(path) != _hash(wanted[path])]
+    changed = [
+        path for path in wanted if path != MAIN and held.get(path) != sha256_of(wanted[path])
+    ]
     _make_folders(link, changed)
     for done, path in enumerate(changed):
         if PurePosixPath(path).parent.name == DEVICE_FOLDER[1:]:
@@ -101,7 +102,7 @@ def install(
     storage.write_fields(CLOCK_FILE, drift | {"synced_ms": now_ms()})
     link.write("/" + MAIN, wanted[MAIN])
     _verify(link, wanted)
-    return Installed(identity, len(changed) + 1, len(RecordLog(storage).waiting))
+    return Installed(len(changed) + 1, len(RecordLog(storage).waiting))
 
 
 def set_clock_and_start(link: Link, board: str, now_ms: Callable[[], int]) -> None:
@@ -116,7 +117,7 @@ def set_clock_and_start(link: Link, board: str, now_ms: Callable[[], int]) -> No
 def differences(link: Link, files: Mapping[str, bytes]) -> list[str]:
     """The files that the board does not hold as they are, by their SHA-256."""
     held = _hashes(link)
-    return [path for path, data in files.items() if held.get(path) != _hash(data)]
+    return [path for path, data in files.items() if held.get(path) != sha256_of(data)]
 
 
 def _verify(link: Link, files: Mapping[str, bytes]) -> None:
@@ -147,5 +148,5 @@ def _hashes(link: Link) -> dict[str, str]:
     return dict(link.value("found", _HASHES % ((MAIN, _PACKAGE, DEVICE_FOLDER[1:]),), 30))
 
 
-def _hash(data: bytes) -> str:
+def sha256_of(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()

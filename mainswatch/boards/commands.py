@@ -9,7 +9,7 @@ import typer
 import mainswatch
 from mainswatch.boards import text
 from mainswatch.options import AsJson, option
-from mainswatch.terminal import answer, print_json, show, with_progress
+from mainswatch.terminal import answer, show, with_progress
 
 EXAMPLES = {
     "export": "Example: mainswatch export --plan plan --settings site.toml --out bundles",
@@ -94,8 +94,5 @@ def hil(
     """Check the firmware on a board. This erases the device that is on it."""
     arguments = {name: value for name, value in locals().items() if name != "as_json"}
     run = with_progress("Checking", lambda: mainswatch.check_board, arguments)
-    result = print_json(run) if as_json else run()
-    if not as_json:
-        text.show_checks(result)
-    if result.failed:
+    if answer(run, as_json, text.show_checks).failed:
         raise typer.Exit(1)
