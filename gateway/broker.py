@@ -1,36 +1,40 @@
 """An MQTT broker inside this process, for when there is no other."""
 
 import asyncio
-import copy
+import hmac
 import socket
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass, field
 
 from amqtt.adapters import StreamReaderAdapter, StreamWriterAdapter
 from amqtt.broker import Broker
+from amqtt.contexts import Action
+from amqtt.plugins.base import BaseAuthPlugin, BaseTopicPlugin
+from amqtt.session import Session
 
-LOOPBACK = "127.0.0.1"
+from gateway.sockets import LOOPBACK, listening_socket
 
 _START_STOP_TIMEOUT_S = 15
-# The listening socket is ours, so that a free port can be taken and known without a race.
-_CONFIG = {
-    "listeners": {"default": {"type": "external"}},
-    "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
-}
+_LARGEST_PACKET_BYTES = 2_000_000  # MQTT allows 256 MB, which would be held in memory
 
 
 @contextmanager
-def embedded_broker(port: int = 0, host: str = LOOPBACK) -> Iterator[int]:
+def embedded_broker(port: int = 0, host: str = LOOPBACK, password: str = "") -> Iterator[int]:
     """Run a broker on loopback or another address of this computer, and yield its port.
 
-    Port 0 takes a free one.
+    Port 0 takes a free one. Anyone may connect, as frames are signed. Incidents are not, so if
+    there is a password, only a client with it may publish those.
     """
     started: Future[Callable[[], object]] = Future()
-    with socket.create_server((host, port)) as listener:
+    # The listening socket is ours, so that a free port can be taken and known without a race.
+    with listening_socket(host, port) as listener:
         thread = threading.Thread(
-            target=lambda: asyncio.run(_serve(listener, started)), name="broker", daemon=True
+            target=lambda: asyncio.run(_serve(listener, password, started)),
+            name="broker",
+            daemon=True,
         )
         port = listener.getsockname()[1]
         thread.start()
@@ -42,20 +46,52 @@ def embedded_broker(port: int = 0, host: str = LOOPBACK) -> Iterator[int]:
             thread.join(_START_STOP_TIMEOUT_S)
 
 
-async def _serve(listener: socket.socket, started: Future[Callable[[], object]]) -> None:
+class Guard(BaseAuthPlugin, BaseTopicPlugin):  # type: ignore[misc]
+    """Keeps the topics that are not signed for the gateway."""
+
+    @dataclass
+    class Config:
+        password: str = field(default="", repr=False)
+
+    async def authenticate(self, *, session: Session) -> bool:
+        # amqtt publishes a will without asking.
+        return not session.will_flag or self._may_publish(session, session.will_topic)
+
+    async def topic_filtering(self, *, session: Session, topic: str, action: Action) -> bool:
+        return action is not Action.PUBLISH or self._may_publish(session, topic)
+
+    def _may_publish(self, session: Session, topic: str) -> bool:
+        levels, password = topic.split("/"), self.config.password
+        if levels[0] != "mainswatch" or levels[3:4] in (["up"], ["down"]):
+            return True
+        given = (session.password or "").encode()
+        return not password or hmac.compare_digest(given, password.encode())
+
+
+class _BoundedReader(StreamReaderAdapter):  # type: ignore[misc]
+    async def read(self, n: int = -1) -> bytes:
+        if n > _LARGEST_PACKET_BYTES:
+            raise ConnectionResetError("the packet is too long")
+        return bytes(await super().read(n))
+
+
+async def _serve(
+    listener: socket.socket, password: str, started: Future[Callable[[], object]]
+) -> None:
     """Hand `started` the function that stops the broker, or the error that kept it down."""
     loop, stopping = asyncio.get_running_loop(), asyncio.Event()
 
     async def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         writer.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        # asyncio logs a traceback for a handler that ends by being cancelled.
-        with closing(writer), suppress(asyncio.CancelledError):
+        # asyncio logs a traceback for a handler that is cancelled, or that a client's junk ends.
+        with closing(writer), suppress(asyncio.CancelledError, Exception):
             await broker.external_connected(
-                StreamReaderAdapter(reader), StreamWriterAdapter(writer), "default"
+                _BoundedReader(reader), StreamWriterAdapter(writer), "default"
             )
 
     try:
-        broker = Broker(copy.deepcopy(_CONFIG))
+        plugins = {f"{__name__}.Guard": {"password": password}}
+        broker = Broker({"listeners": {"default": {"type": "external"}}, "plugins": plugins})
         await broker.start()
         server = await asyncio.start_server(accept, sock=listener)
     except Exception as error:

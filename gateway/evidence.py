@@ -1,142 +1,187 @@
-"""What the stored records say about the network, each read against the plan it was made under."""
+"""The evidence that still counts: all but that of closed incidents. It is read as it grows."""
 
-import logging
-from collections.abc import Callable, Iterator, Mapping
-from datetime import UTC, datetime
-from functools import cache, partial
-from typing import NamedTuple
+import math
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any
 
 from gateway.inference.reports import Alarm, Evidence, Leg, Silence, latest_of_each_sensor
-from gateway.inference.ways import Chart, Stretch
+from gateway.plans import Plans
+from gateway.reading import Filed, Key, Reading, has_recovered
 from gateway.store import Store, StoredRecord
-from node_runtime.codec.bodies import (
-    EVENT_MARK,
-    decode_detection,
-    decode_heartbeat,
-    decode_synopsis,
-)
-from node_runtime.codec.frames import CLOCK_UNSET, DETECTION, HEARTBEAT, SYNOPSIS
-from planner.plan import Impacts, InputError, Plan, PlanFolder, Role
+from gateway.store.digest import QUIET, quiet_until_s
+from node_runtime.codec.frames import DETECTION, HEARTBEAT, SYNOPSIS
+from planner.plan import PlanFolder
 
-_log = logging.getLogger(__name__)
+_OLDEST_LEG_S = 30 * 86_400  # before the first sighting. No journey or contaminant takes longer.
+_LOOKUPS_HELD = 4096
 
 
-class _Report(NamedTuple):
-    stored: StoredRecord
-    plan: Plan
-    node: str
+@dataclass(frozen=True, eq=False)
+class Dossier:
+    evidence: Evidence
+    filed: dict[Alarm | Silence | Leg, Filed[Any]]
+    ended: frozenset[Alarm]  # those whose sensor has since read normal
+    strays: list[Filed[None]]  # sightings that no plan explains
 
-    def name(self, said: str, time_s: int) -> str:
-        record, when = self.stored.record, datetime.fromtimestamp(time_s, UTC)
-        return f"device {record.device}, record {record.sequence}: {said} at {when:%F %T} UTC"
 
-    def earliest(self, claimed_s: int) -> int:
-        """A device's time, less what its clock may be off by: a slot, or all of it if unset."""
-        if self.stored.record.flags & CLOCK_UNSET:
-            return 0
-        slot_s = self.plan.timing.slot_s if self.plan.timing else 0
-        return min(claimed_s, self.stored.received_s) - slot_s
+@dataclass
+class _Read:
+    """What has been read so far. It holds for one plan, and one kind of event."""
+
+    reading: Reading
+    revision: int
+    silences: dict[int, Filed[Silence]] = field(default_factory=dict)  # by device
+    alarms: dict[int, Filed[Alarm] | None] = field(default_factory=dict)  # by record
+    legs: dict[int, list[Filed[Leg]]] = field(default_factory=dict)  # by device
+    silences_until: int = 0  # the id of a record
+    legs_until: int = 0
+
+
+class EvidenceReader:
+    """A report stays the same object from one call to the next, so work on it can be kept."""
+
+    def __init__(self, store: Store, plans: Plans) -> None:
+        self._store, self._plans = store, plans
+        self._sighted: dict[int, StoredRecord] = {}
+        self._start_over(plans.current.contamination is not None)
+
+    def read(self) -> Dossier:
+        with self._store.transaction(writes=False):
+            keys, revoked = self._store.unclosed_sightings(), self._store.revoked()
+            self._sighted = {
+                id_: self._sighted.get(id_) or self._store.record(id_)
+                for id_ in sorted({id_ for id_, _ in keys})
+            }
+            self._catch_up()
+            # A stolen board could clear the very pipe, so only its sightings still count.
+            silences = {n: each for n, each in self._read.silences.items() if n not in revoked}
+            legs = [
+                each
+                for each in self._legs()
+                if (each.keys[0] in keys if each.keys else each.stored.record.device not in revoked)
+            ]
+            alarms = self._alarms()
+            ended = {
+                each.report: self._lasted_s(each.stored.id)
+                for device, each in {each.stored.record.device: each for each in alarms}.items()
+                if device in silences and has_recovered(each.stored, silences[device].stored)
+            }
+            quiet = self._while_it_lasted(silences, ended)
+        legs = [each for each in legs if not self._came_too_late(each.report, ended)]
+        filed: list[Filed[Any]] = [*alarms, *quiet, *legs]
+        reading = self._read.reading
+        evidence = Evidence(
+            self._plans.current.network,
+            tuple(each.report for each in alarms),
+            latest_of_each_sensor([each.report for each in quiet]),
+            tuple(each.report for each in legs),
+            reading.sources if reading.by_source else None,
+        )
+        unread = keys.difference(*(each.keys for each in filed if each.keys))
+        strays = [self._stray(key) for key in sorted(unread)]
+        return Dossier(evidence, {each.report: each for each in filed}, frozenset(ended), strays)
+
+    def _start_over(self, by_source: bool) -> None:
+        self._read = _Read(Reading(self._plans, by_source=by_source), self._plans.current.revision)
+        self._lasted_s = lru_cache(_LOOKUPS_HELD)(self._find_end)
+        self._silence_by = lru_cache(_LOOKUPS_HELD)(self._find_silence)
+
+    def _catch_up(self) -> None:
+        """The plan of the last alarm says whether the event is a burst or a contamination."""
+        records = [stored.record for stored in self._sighted.values()]
+        revisions = [record.revision for record in records if record.kind == DETECTION]
+        plan = (self._plans.at(revisions[-1]) if revisions else None) or self._plans.current
+        state = (plan.contamination is not None, self._plans.current.revision)
+        if state != (self._read.reading.by_source, self._read.revision):
+            self._start_over(state[0])
+        read, last = self._read, self._store.count()
+        news = self._store.latest(QUIET, read.silences_until)
+        # By revision, so that each is loaded once.
+        for stored in sorted(news, key=lambda stored: stored.record.revision):
+            if silence := read.reading.silence(stored):
+                read.silences[stored.record.device] = silence
+        for stored in self._store.records(SYNOPSIS, read.legs_until) if read.legs else ():
+            read.legs.pop(stored.record.device, None)
+        read.silences_until = read.legs_until = last
+
+    def _alarms(self) -> list[Filed[Alarm]]:
+        """Of a sensor that keeps raising them, the first and the last say all that the rest do."""
+        read = self._read
+        read.alarms = {
+            id_: read.alarms[id_] if id_ in read.alarms else read.reading.alarm(stored)
+            for id_, stored in self._sighted.items()
+            if stored.record.kind == DETECTION
+        }
+        by_sensor = defaultdict(list)
+        for each in filter(None, read.alarms.values()):
+            by_sensor[each.stored.record.device, each.stored.record.revision].append(each)
+        alarms = []
+        for first, *later in by_sensor.values():
+            alarms.append(first)
+            if later:
+                alarms.append(replace(later[-1], keys=tuple(each.keys[0] for each in later)))
+        return sorted(alarms, key=lambda each: each.stored.id)
+
+    def _legs(self) -> list[Filed[Leg]]:
+        read, sighted = self._read, self._sighted.values()
+        since_s = min((stored.received_s for stored in sighted), default=-math.inf) - _OLDEST_LEG_S
+        droplets = {*self._store.newest_since(SYNOPSIS, since_s)}
+        droplets |= {stored.record.device for stored in sighted if stored.record.kind == SYNOPSIS}
+        read.legs = {
+            device: read.legs[device]
+            if device in read.legs
+            else [*read.reading.legs(self._store.of_device(device, SYNOPSIS))]
+            for device in sorted(droplets)
+        }
+        return [leg for legs in read.legs.values() for leg in legs]
+
+    def _find_end(self, alarm_id: int) -> int:
+        """The last time at which an event that has ended is known to have still been there."""
+        alarm, reading = self._store.record(alarm_id), self._read.reading
+        return max(
+            reading.earliest(stored, stored.record.time_s)
+            for stored in (alarm, *self._store.of_device(alarm.record.device, HEARTBEAT, alarm_id))
+            if quiet_until_s(stored.record) <= quiet_until_s(alarm.record)
+            and stored.record.life == alarm.record.life
+        )
+
+    def _find_silence(self, device: int, by_s: int) -> Filed[Silence] | None:
+        stored = self._store.last_heartbeat(device, by_s)
+        return self._read.reading.silence(stored) if stored else None
+
+    def _while_it_lasted(
+        self, silences: dict[int, Filed[Silence]], ended: dict[Alarm, int]
+    ) -> list[Filed[Silence]]:
+        """Once a burst is shut off, every sensor near it is silent. That clears no pipe."""
+        end_s: dict[str, int] = {}
+        for alarm in sorted(ended, key=ended.__getitem__, reverse=True):
+            end_s |= dict.fromkeys(alarm.lags_s, ended[alarm])
+        kept = []
+        for device in sorted(silences):
+            silence: Filed[Silence] | None = silences[device]
+            if shared := end_s and end_s.keys() & silences[device].report.lags_s.keys():
+                silence = self._silence_by(device, min(end_s[cause] for cause in shared))
+            if silence:
+                kept.append(silence)
+        return kept
+
+    def _came_too_late(self, leg: Leg, ended: dict[Alarm, int]) -> bool:
+        """Nor does a droplet clear a pipe that may have been mended before it passed."""
+        sources = self._read.reading.sources
+        return not leg.event and any(
+            sources.get(cause, cause) in leg.stretch.way.places
+            for alarm, end_s in ended.items()
+            if leg.known_s > end_s
+            for cause in alarm.lags_s
+        )
+
+    def _stray(self, key: Key) -> Filed[None]:
+        stored = self._sighted[key[0]]
+        said = f"an event that revision {stored.record.revision} of the plan cannot place"
+        return Filed(None, stored, said, stored.record.time_s, (key,))
 
 
 def gather_evidence(store: Store, folder: PlanFolder) -> Evidence:
-    """The current plan says whether the event is a burst or a contamination."""
-    current = folder.load()
-    by_source = current.contamination is not None
-    plan_at = cache(partial(_plan_if_held, folder))
-    sources: dict[str, str] = {}
-
-    @cache
-    def table_of(plan: Plan) -> Impacts | None:
-        if by_source and plan.contamination:
-            sources.update(plan.contamination.sources(plan.network.node_index))
-        return plan.contamination if by_source else plan.bursts
-
-    lags_at = cache(lambda plan, node: lags_s(table_of(plan), node))
-    table_of(current)
-    alarms, silences = [], []
-    for kind, decode in ((DETECTION, decode_detection), (HEARTBEAT, decode_heartbeat)):
-        for report in _reports(store, kind, Role.SENSOR, plan_at):
-            stored, plan, node = report
-            lags = lags_at(plan, node)
-            if kind == DETECTION:  # by the gateway's own clock, so the event surely came before
-                name = report.name(f"the sensor at {node} raised an alarm", stored.record.time_s)
-                alarms.append(Alarm(name, node, lags, stored.received_s))
-            if quiet_s := decode(stored.record.body).quiet_until_s:
-                name = report.name(f"the sensor at {node} read normal", quiet_s)
-                silences.append(Silence(name, node, lags, report.earliest(quiet_s)))
-    legs = _legs([*_reports(store, SYNOPSIS, Role.DROPLET, plan_at)], by_source)
-    return Evidence(
-        current.network,
-        tuple(alarms),
-        latest_of_each_sensor(silences),
-        tuple(legs),
-        sources if by_source else None,
-    )
-
-
-def lags_s(table: Impacts | None, node: str) -> Mapping[str, float]:
-    """A table's impacts are minutes, and 0 for bursts."""
-    return {cause: 60 * lag for cause, lag in table.impacts_at(node).items()} if table else {}
-
-
-def _plan_if_held(folder: PlanFolder, revision: int) -> Plan | None:
-    """A record from a plan that this gateway has not been given must not silence the rest."""
-    try:
-        return folder.load(revision)
-    except InputError as error:
-        _log.warning("the records of plan revision %d are left out. %s", revision, error)
-        return None
-
-
-def _reports(
-    store: Store, kind: int, role: Role, plan_at: Callable[[int], Plan | None]
-) -> Iterator[_Report]:
-    for stored in store.records(kind):
-        plan = plan_at(stored.record.revision)
-        if plan is None:
-            continue
-        device = plan.device_by_number.get(stored.record.device)
-        if device and device.role is role:
-            yield _Report(stored, plan, device.node)
-        elif not (device and device.role is Role.RECEIVER and kind == HEARTBEAT):
-            _log.warning("device %d is no %s of its plan", stored.record.device, role)
-
-
-def _legs(pieces: list[_Report], by_source: bool) -> Iterator[Leg]:
-    """A droplet's first mark is taken for the plan's hour of release. That is only a guess, so it
-    serves the ranking alone, and every direction in the plan's journey stays allowed."""
-    chart_of = cache(partial(_chart, by_source=by_source))
-    first_s: dict[tuple[int, int, int], int] = {}
-    for report in sorted(pieces, key=lambda report: report.stored.record.sequence):
-        record, plan = report.stored.record, report.plan
-        if plan.release is None:
-            _log.warning("plan revision %d has no flows to read a synopsis by", plan.revision)
-            continue
-        (chart, places), names = chart_of(plan), plan.network.node_ids
-        start, start_s, event_s = None, 0, None
-        for kind, time_s, value in decode_synopsis(record.body):
-            released_s = first_s.setdefault((record.device, record.life, record.revision), time_s)
-            if kind == EVENT_MARK:
-                event_s = time_s if event_s is None else event_s
-            elif value in places:  # a beacon left from another plan cuts no leg of this one
-                end, shift_s = places[value], plan.release.model_time_s - released_s
-                if start is not None:
-                    sensed_s = None if event_s is None else event_s + shift_s
-                    times = (start_s + shift_s, time_s + shift_s, sensed_s)
-                    said = "a clean leg" if event_s is None else "an event"
-                    yield Leg(
-                        report.name(f"{said} from {names[start]} to {names[end]}", start_s),
-                        Stretch(chart, start, end, *times, is_clock_sure=False),
-                        event_s is not None,
-                        report.earliest(start_s),
-                        report.stored.received_s,
-                    )
-                start, start_s, event_s = end, time_s, None
-
-
-def _chart(plan: Plan, by_source: bool) -> tuple[Chart, dict[int, int]]:
-    """And the node of each station, by its device number."""
-    places = {device.number: plan.network.node_index[device.node] for device in plan.stations()}
-    history = plan.journey()
-    assert history is not None
-    return Chart(plan.network, history, places.values(), by_source=by_source), places
+    return EvidenceReader(store, Plans(folder)).read().evidence

@@ -1,56 +1,100 @@
-"""The gateway's MQTT client: frames in, acknowledgements out."""
+"""Frames in from the broker, and acknowledgements out."""
 
-import logging
-import socket
 import sqlite3
 import threading
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
-from paho.mqtt.client import Client, MQTTMessage
-from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.client import MQTTMessage
+from paho.mqtt.reasoncodes import ReasonCode
 
+from gateway.connection import Broker, Connection
 from gateway.intake import Intake
+from gateway.workers import Problems, working
 from node_runtime.codec.topics import down_topic, up_topic
 
+_MOST_FRAMES = 256  # in one commit
+_MOST_BYTES = 1_000_000
+_IDLE_S = 0.05
 _SUBSCRIBE_TIMEOUT_S = 10
-_LONGEST_RECONNECT_DELAY_S = 30
 
-_log = logging.getLogger(__name__)
+
+class Listener:
+    """Frames that wait together share one commit, so the disk's delay does not set the pace."""
+
+    def __init__(self, intake: Intake, broker: Broker, problems: Problems) -> None:
+        self.subscribed = threading.Event()
+        self._intake, self._problems = intake, problems
+        self._frames: list[bytes] = []
+        # Subscribing on each connection, as paho forgets subscriptions.
+        self._connection = Connection(broker, "broker", problems, self._subscribe)
+        self._connection.client.on_message = self._received
+        self._connection.client.on_subscribe = self._granted
+
+    def step(self) -> float:
+        self._connection.turn(_IDLE_S)
+        count = size = 0
+        while count < len(self._frames) < _MOST_FRAMES and size < _MOST_BYTES:
+            count, size = len(self._frames), size + len(self._frames[-1])
+            self._connection.turn(0)
+        if self._frames:
+            frames, self._frames = self._frames, []
+            self._answer(frames)
+        return 0
+
+    def wait_for_broker(self) -> None:
+        """Until it is subscribed, or its first try has failed."""
+        deadline = time.monotonic() + _SUBSCRIBE_TIMEOUT_S
+        while not (self.subscribed.is_set() or "broker" in self._problems.now()):
+            if time.monotonic() > deadline:
+                self._problems.report("broker", "it does not answer")
+            self.step()
+
+    @property
+    def is_misconfigured(self) -> bool:
+        return self._connection.is_misconfigured
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def _answer(self, frames: list[bytes]) -> None:
+        try:
+            replies = self._intake.take(frames)
+        except sqlite3.Error as error:
+            self._problems.report(
+                "store",
+                f"{self._intake.store.path}: {error}. Nothing is acknowledged until it can be "
+                "written to, so the devices keep their records.",
+            )
+            return
+        self._problems.clear("store")
+        for device, frame in replies:
+            self._connection.client.publish(down_topic(self._intake.site, device), frame)
+
+    def _subscribe(self) -> None:
+        self._connection.client.subscribe(up_topic(self._intake.site, "+"))
+
+    def _granted(
+        self, _: object, __: object, ___: int, codes: list[ReasonCode], *rest: object
+    ) -> None:
+        if codes[0].is_failure:
+            topic = up_topic(self._intake.site, "+")
+            self._problems.report("broker", f"it does not let the gateway read {topic}")
+        else:
+            self.subscribed.set()
+
+    def _received(self, _: object, __: object, message: MQTTMessage) -> None:
+        self._frames.append(bytes(message.payload))
 
 
 @contextmanager
 def listen(intake: Intake, host: str, port: int) -> Iterator[None]:
-    """Serve a site's devices from a background thread. It is subscribed once the block starts."""
-    subscribed = threading.Event()
-
-    def on_connect(client: Client, *_: object) -> None:
-        # Here, because paho forgets subscriptions when it reconnects.
-        client.subscribe(up_topic(intake.site, "+"))
-        # Otherwise a small packet can wait 40 ms, and a device's radio with it.
-        if isinstance(connection := client.socket(), socket.socket):
-            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-
-    def on_message(client: Client, _: object, message: MQTTMessage) -> None:
-        try:
-            reply = intake.take(bytes(message.payload))
-        except sqlite3.Error as error:
-            _log.error("a record was not stored, so its device will send it again: %s", error)
-            return
-        if reply:
-            client.publish(down_topic(intake.site, reply.device), reply.frame)
-
-    client = Client(CallbackAPIVersion.VERSION2, client_id=f"mw{intake.site:08x}gateway")
-    client.on_connect = on_connect
-    client.on_subscribe = lambda *_: subscribed.set()
-    client.on_message = on_message
-    client.reconnect_delay_set(max_delay=_LONGEST_RECONNECT_DELAY_S)
-    client.connect(host, port)
-    client.loop_start()
-    try:
-        if not subscribed.wait(_SUBSCRIBE_TIMEOUT_S):
-            raise TimeoutError(f"the broker at {host}:{port} did not accept the gateway")
-        yield
-    finally:
-        client.disconnect()
-        client.loop_stop()
+    """Intake alone, from a background thread. It is subscribed once the block starts."""
+    problems = Problems()
+    with closing(Listener(intake, Broker(host, port), problems)) as listener:
+        listener.wait_for_broker()
+        if not listener.subscribed.is_set():
+            raise ConnectionError(problems.now()["broker"])
+        with working("intake", listener.step, problems):
+            yield

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from gateway.inference.causes import gather_causes
+from gateway.inference.causes import Cause, Chances, gather_causes
 from gateway.inference.ranking import rank
-from gateway.inference.reports import Contradiction, Evidence, Rates
+from gateway.inference.reports import Contradiction, Evidence, Rates, Sighting
 from gateway.inference.sound import sound_list
 
 _LEFT_OUT = 0.01  # of the probability, when the list is drawn from the ranking
@@ -19,17 +19,24 @@ class Finding:
     no_event: float
     contradictions: tuple[Contradiction, ...]
     is_exact: bool
+    events: tuple[tuple[Sighting, ...], ...]  # the sightings of each in the likeliest set
 
 
-def localise(evidence: Evidence, rates: Rates | None = None, *, single: bool = False) -> Finding:
+def localise(
+    evidence: Evidence,
+    rates: Rates | None = None,
+    *,
+    single: bool = False,
+    causes: list[Cause] | None = None,
+) -> Finding:
     """With truthful reports, the place of every event that was sighted is listed.
 
     If reports are said to be wrong at some rate, or rest on a contaminant's travel times, the list
     also has the places that hold 99% of the probability. Where they then contradict each other, it
-    has those alone.
+    has those alone. `causes` are those of the evidence, if they have been gathered already.
     """
     rates = rates or Rates()
-    causes = gather_causes(evidence, rates)
+    causes = gather_causes(evidence, Chances(rates)) if causes is None else causes
     sound = sound_list(evidence, causes, rates, single=single)
     ranking = rank(evidence, causes, rates, single=single)
     listed = sound.places
@@ -41,6 +48,7 @@ def localise(evidence: Evidence, rates: Rates | None = None, *, single: bool = F
         no_event=ranking.no_event,
         contradictions=sound.contradictions,
         is_exact=sound.is_exact,
+        events=ranking.events,
     )
 
 

@@ -33,7 +33,7 @@ class Packet:
 
 @dataclass(frozen=True)
 class Wake:
-    sleep_ms: int
+    sleep_ms: int  # negative if its power failed
     transmitted: tuple[Packet, ...]
 
 
@@ -58,6 +58,12 @@ class Bench:
 
     def wake(self, device: Device, reading: int | None, heard: Sequence[Packet] = ()) -> Wake:
         """Run one wake of the firmware now. A reading of None is a failed probe."""
+        return self.run(device, reading, heard)
+
+    def run(
+        self, device: Device, reading: int | None, heard: Sequence[Packet], cut: int | None = None
+    ) -> Wake:
+        """The same, but the power fails half way through the write to flash numbered `cut`."""
         number = device.number
         answer = self.interpreter(device.role).ask(
             {
@@ -65,6 +71,7 @@ class Bench:
                 "flash": self._flash_folder(number).relative_to(self._folder).as_posix(),
                 "clock_ms": self.clock.now_ms + self.clock_error_ms[number],
                 "reading": reading,
+                "cut": cut,
                 "heard": [
                     (f"{packet.sender:012x}", packet.data.hex())
                     for packet in heard

@@ -57,6 +57,13 @@ class Field:
         while self._agenda:
             self._run_next()
 
+    def flush(self, receivers: Iterable[Device]) -> None:
+        """Give each receiver that still holds records another round of tries."""
+        for receiver in receivers:
+            self._schedule(self._clock.now_ms, self._deliver(receiver))
+        while self._agenda:
+            self._run_next()
+
     def has_backlog(self, devices: Iterable[Device]) -> bool:
         """Whether any of them holds a record that has not been acknowledged."""
         return any(self._bench.log(device.number).waiting for device in devices)

@@ -17,6 +17,7 @@ from mainswatch.boards import commands as boards
 from mainswatch.droplets import command as droplets
 from mainswatch.events import command as events
 from mainswatch.locate import command as locate
+from mainswatch.operate import commands as operate
 from mainswatch.options import AsJson, Net, Seed
 from mainswatch.place import command as place
 from mainswatch.schedule import command as schedule
@@ -51,10 +52,16 @@ def demo(
         ),
     ] = None,
     seed: Seed = 0,
+    faults: Annotated[
+        bool,
+        typer.Option("--faults", help="Kill servers, cut power and mangle the link as it runs."),
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Plan a deployment, burst a pipe, and find it."""
-    run = partial(mainswatch.run_demo, net, event=event, out=out, seed=seed, narrate=show_step)
+    run = partial(
+        mainswatch.run_demo, net, event=event, out=out, seed=seed, faults=faults, narrate=show_step
+    )
     result = print_json(run) if as_json else run()
     if not result.succeeded:
         _fail("the demo missed the true pipe, or did not store every record once", _FAILED)
@@ -81,6 +88,7 @@ app.command(epilog=beacons.EXAMPLES)(beacons.beacons)
 app.command(epilog=locate.EXAMPLES)(locate.locate)
 for command in (boards.export, boards.flash, boards.collect, boards.hil):
     app.command(epilog=boards.EXAMPLES[command.__name__])(command)
+app.add_typer(operate.app, name="gateway")
 
 
 def main() -> None:

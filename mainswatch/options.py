@@ -1,8 +1,14 @@
 """What several commands take."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
+
+
+def option(metavar: str, help: str, *names: str) -> object:
+    return typer.Option(*names, metavar=metavar, help=help)
+
 
 Net = Annotated[
     str,
@@ -24,7 +30,11 @@ Split = Annotated[
     str | None,
     typer.Option(metavar="NAME", help="A droplet picks a link by flow (default) or velocity."),
 ]
-
-
-def option(metavar: str, help: str, *names: str) -> object:
-    return typer.Option(*names, metavar=metavar, help=help)
+PlanFolder = Annotated[Path, option("DIR", "The plan's folder.")]
+StoreFile = Annotated[
+    Path | None, option("FILE", "Default: gateway.db, in the plan's folder or beside it.")
+]
+MissedBeacons = Annotated[float, option("RATE", "The share that droplets miss.")]
+FalseReadings = Annotated[float, option("RATE", "The share that alarm for nothing.")]
+MissedReadings = Annotated[float, option("RATE", "The share that miss an event.")]
+TimingError = Annotated[float, option("SHARE", "Of the model's travel times.")]

@@ -12,9 +12,10 @@ from mainswatch.entries import Entry
 from mainswatch.events.request import NamedOutcome
 from planner.arrays import Floats
 from planner.csv_reader import parse_table
+from planner.csv_writer import plain_id
 from planner.errors import InputError, suggest
 from planner.events.impacts import Impacts
-from planner.events.tables import MAX_IMPACT, ImpactTable, plain_id, read_impacts
+from planner.events.tables import MAX_IMPACT, ImpactTable, read_impacts
 from planner.files import read_text
 from planner.network.model import Network
 from planner.placement.problem import Scenarios

@@ -8,7 +8,7 @@ import sys
 import textwrap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
 from time import monotonic
 from typing import TypeVar
 
@@ -107,16 +107,20 @@ def print_json(command: Callable[[], Result]) -> Result:
 
 
 def _plain(value: object) -> object:
-    return vars(value) if is_dataclass(value) else str(value)
+    if is_dataclass(value):
+        return {each.name: getattr(value, each.name) for each in fields(value)}
+    return str(value)
 
 
 class WarningHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        show(f"{record.levelname.lower()}: {record.getMessage()}", stderr=True, style="yellow")
+        cause = f": {record.exc_info[1]!r}" if record.exc_info else ""
+        style = "yellow" if record.levelno >= logging.WARNING else ""
+        show(f"{record.levelname.lower()}: {record.getMessage()}{cause}", stderr=True, style=style)
 
 
 def show_warnings() -> None:
-    """Send our own warnings to standard error. The broker's are about clients coming and going."""
+    """Send our own warnings to standard error. The servers' are about clients coming and going."""
     logging.basicConfig(level=logging.WARNING, handlers=[WarningHandler()])
-    for library in ("amqtt", "transitions"):
+    for library in ("amqtt", "asyncio", "transitions", "waitress"):
         logging.getLogger(library).setLevel(logging.CRITICAL)

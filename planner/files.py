@@ -91,16 +91,24 @@ def write_atomically(path: Path, data: bytes, *, mode: int = 0o666, replace: boo
 
 @contextmanager
 def atomic_file(path: Path, *, mode: int = 0o666, replace: bool = True) -> Iterator[BinaryIO]:
-    """Write a file whole or not at all, and durably.
+    with (
+        atomic_path(path, replace=replace) as unfinished,
+        open(unfinished, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file,
+    ):
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+
+
+@contextmanager
+def atomic_path(path: Path, *, replace: bool = True) -> Iterator[Path]:
+    """A name to write and flush a file under. The file then takes its place whole, or not at all.
 
     Without `replace`, raise FileExistsError rather than overwrite another writer's file.
     """
     unfinished = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
     try:
-        with open(unfinished, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
+        yield unfinished
         if replace:
             unfinished.replace(path)
         else:

@@ -155,24 +155,33 @@ def free_port():
 @contextmanager
 def mosquitto(folder, certificate, login):
     """Debian's broker on loopback. Yields an open port, and one with TLS and a login."""
-    program = shutil.which("mosquitto", path=os.environ["PATH"] + ":/usr/sbin")
-    if program is None:
-        pytest.skip("Mosquitto is not installed")
+    find_mosquitto()
     plain, secure, passwords = free_port(), free_port(), folder / "passwords"
     subprocess.run(
         ["mosquitto_passwd", "-c", "-b", passwords, *login], check=True, capture_output=True
     )
-    (folder / "mosquitto.conf").write_text(
-        f"user {getpass.getuser()}\nper_listener_settings true\nset_tcp_nodelay true\n"
+    configuration = (
+        "per_listener_settings true\nset_tcp_nodelay true\n"
         f"listener {plain} 127.0.0.1\nallow_anonymous true\n"
         f"listener {secure} 127.0.0.1\npassword_file {passwords}\n"
         f"certfile {certificate}.pem\nkeyfile {certificate}.key\n"
     )
-    with subprocess.Popen(
-        [program, "-c", folder / "mosquitto.conf"], stderr=subprocess.PIPE
-    ) as broker:
+    with run_mosquitto(folder, configuration):
+        yield plain, secure
+
+
+@contextmanager
+def run_mosquitto(folder, configuration):
+    (folder / "mosquitto.conf").write_text(f"user {getpass.getuser()}\n{configuration}")
+    command = [find_mosquitto(), "-c", folder / "mosquitto.conf"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE) as broker:
         try:
             assert any(b"running" in line for line in broker.stderr), "Mosquitto did not start"
-            yield plain, secure
+            yield
         finally:
             broker.kill()
+
+
+def find_mosquitto():
+    program = shutil.which("mosquitto", path=os.environ["PATH"] + ":/usr/sbin")
+    return program or pytest.skip("Mosquitto is not installed")

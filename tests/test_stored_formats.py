@@ -138,8 +138,8 @@ def test_gateway_store(v1):
         evidence = gather_evidence(store, PlanFolder(v1 / "plan"))
         assert localise(evidence, single=True).suspects == ("191",)
         intake = Intake(store, SITE_KEY)
-        assert intake.take((v1 / "flash" / "droplet" / "0.rec").read_bytes())
-        assert intake.duplicates == 1
+        assert intake.take([(v1 / "flash" / "droplet" / "0.rec").read_bytes()])
+        assert store.duplicates() == 1
 
 
 def test_droplet_flash(v1):

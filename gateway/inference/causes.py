@@ -1,13 +1,16 @@
 """Which reports bear on which cause."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import cache
+from functools import lru_cache
+from weakref import WeakKeyDictionary
 
 from gateway.inference.reports import Alarm, Evidence, Leg, Rates, Silence
 from gateway.inference.routes import Routes
 
+_CHARTS_HELD = 4
 _SAMPLE_S = 300  # a contamination table knows a time no better
 
 
@@ -22,8 +25,21 @@ class Cause:
     clean_legs: dict[Leg, float] = field(default_factory=dict)
 
 
-def gather_causes(evidence: Evidence, rates: Rates) -> list[Cause]:
-    routes = cache(lambda chart: Routes(chart, rates))
+class Chances:
+    """For each leg, the chance that it passed each place. That is slow to find, so it is kept."""
+
+    def __init__(self, rates: Rates) -> None:
+        self._routes = lru_cache(_CHARTS_HELD)(lambda chart: Routes(chart, rates))
+        self._found: WeakKeyDictionary[Leg, dict[str, float]] = WeakKeyDictionary()
+
+    def of(self, leg: Leg) -> dict[str, float]:
+        if leg not in self._found:
+            chances = self._routes(leg.stretch.chart).chances(leg.stretch)
+            self._found[leg] = _at_its_ends(leg) if leg.event and not chances else chances
+        return self._found[leg]
+
+
+def gather_causes(evidence: Evidence, chances_by_leg: Chances) -> list[Cause]:
     scenarios_at = defaultdict(list)
     for scenario, source in (evidence.sources or {}).items():
         scenarios_at[source].append(scenario)
@@ -33,9 +49,7 @@ def gather_causes(evidence: Evidence, rates: Rates) -> list[Cause]:
         return causes.get(name) or causes.setdefault(name, Cause(evidence.place_of(name)))
 
     def passed(leg: Leg) -> Iterable[tuple[str, float]]:
-        chances = routes(leg.stretch.chart).chances(leg.stretch)
-        if leg.event and not chances:
-            chances = _at_its_ends(leg)
+        chances = chances_by_leg.of(leg)
         if evidence.sources is None:
             return chances.items()
         return [(name, each) for place, each in chances.items() for name in scenarios_at[place]]
@@ -49,8 +63,11 @@ def gather_causes(evidence: Evidence, rates: Rates) -> list[Cause]:
     for silence in evidence.silences:
         for name in causes.keys() & silence.lags_s.keys():
             causes[name].silences[silence] = silence.lags_s[name]
+    # A burst is felt at once, so a leg from before every sighting clears nothing.
+    first_s = min((each.known_s for each in evidence.sightings), default=math.inf)
+    since_s = first_s if evidence.sources is None else -math.inf
     for leg in evidence.legs if causes else ():
-        for name, chance in () if leg.event else passed(leg):
+        for name, chance in () if leg.event or leg.at_least_s < since_s else passed(leg):
             if name in causes:
                 causes[name].clean_legs[leg] = chance
     return [causes[name] for name in sorted(causes)]

@@ -1,6 +1,7 @@
 """The probability of an event at each place, when reports can be wrong."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,7 @@ _SWAP_ROUNDS = 3
 class Ranking:
     probability: dict[str, float]  # likeliest first
     no_event: float  # that every sighting is false
+    events: tuple[tuple[Sighting, ...], ...] = ()  # the likeliest set, by what each explains best
 
 
 def rank(evidence: Evidence, causes: list[Cause], rates: Rates, *, single: bool) -> Ranking:
@@ -53,7 +55,9 @@ def rank(evidence: Evidence, causes: list[Cause], rates: Rates, *, single: bool)
     # The sort is stable, so places too sure or too unlikely to tell apart go by their support.
     order = sorted(probability, key=lambda place: -round(probability[place], 9))
     return Ranking(
-        {place: probability[place] for place in order}, math.prod(nothing[:-1] or nothing)
+        {place: probability[place] for place in order},
+        math.prod(nothing[:-1] or nothing),
+        table.shares(chosen),
     )
 
 
@@ -100,6 +104,17 @@ class _Table:
             for _ in range(len(chosen)):
                 chosen = chosen[1:] + self._best(chosen[1:], prior, another)
         return chosen
+
+    def shares(self, chosen: list[int]) -> tuple[tuple[Sighting, ...], ...]:
+        """The sightings of each row. One that two rows explain as well goes to the larger."""
+        cells = np.flatnonzero(np.isin(self._row, chosen) & (self._signal > 0))
+        size = np.bincount(self._row[cells], minlength=len(self._quiets))[self._row[cells]]
+        worst_first = cells[np.lexsort((size, self._signal[cells]))]
+        row_of = dict(zip(self._column[worst_first], self._row[worst_first], strict=True))
+        sightings, shares = self._evidence.sightings, defaultdict(list)
+        for column in sorted(row_of):
+            shares[row_of[column]].append(sightings[column])
+        return tuple(map(tuple, shares.values()))
 
     def _best(self, others: list[int], prior: float, another: float) -> list[int]:
         """The row that adds most, if it makes the set likelier."""

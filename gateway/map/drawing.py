@@ -1,25 +1,29 @@
 """The shapes that `map.html` draws. The network's longer side is 10,000 map units."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gateway.map.layout import has_own_layout, node_positions
-from planner.plan import LinkKind, Network, NodeKind
+from planner.plan import LinkKind, Network, NodeKind, Plan, Role
 
 _EXTENT = 10_000
 _MARGIN = 0.09
 _SMALLEST_VIEW = 30
+_MOST_MARKERS = 400  # of one style. More are drawn as dots.
+_MOST_NAMES = 12
 
 
 @dataclass(frozen=True)
-class Line:
-    points: str
+class Layer:
+    """Many links or dots as one path, which a browser draws far faster than each on its own."""
+
+    path: str
     style: str
-    title: str
+    titles: list[str]  # one for each "M" of the path
 
 
 @dataclass(frozen=True)
@@ -31,61 +35,109 @@ class Marker:
     text: str = ""
 
 
+Shape = Layer | Marker
+
+
 class Drawing:
     """Styles are CSS classes of `map.css`. All text is escaped later, by the template."""
 
     def __init__(self, network: Network) -> None:
-        self._network = network
+        self.network = network
         xy = node_positions(network)
-        bends: dict[int, list[NDArray[np.float64]]] = defaultdict(list)
-        if has_own_layout(network):
-            for link, bend in zip(network.bend_link.tolist(), network.bend_xy, strict=True):
-                bends[link].append(bend)
         # SVG's y runs down the page.
         origin, scale = xy.min(axis=0), np.array([1, -1]) * _EXTENT / np.ptp(xy, axis=0).max()
         self._xy = (xy - origin) * scale
+        self._bends: dict[int, list[list[float]]] = defaultdict(list)
+        if has_own_layout(network):
+            bends = ((network.bend_xy - origin) * scale).tolist()
+            for link, bend in zip(network.bend_link.tolist(), bends, strict=True):
+                self._bends[link].append(bend)
         self._paths = [
-            (np.array([xy[start], *bends[link], xy[end]]) - origin) * scale
-            for link, (start, end) in enumerate(network.link_ends)
+            "M" + " ".join(f"{x:.1f},{y:.1f}" for x, y in (start, *self._bends.get(link, ()), end))
+            for link, (start, end) in enumerate(self._xy[network.link_ends].tolist())
         ]
 
-    def lines(self, styles: Mapping[str, str]) -> list[Line]:
-        """Every link. Those that have a style come last, in its order, so they are drawn on top."""
-        network = self._network
-        plain = [link_id for link_id in network.link_ids if link_id not in styles]
-        lines = []
-        for link_id in (*plain, *styles):
-            link = network.link_index[link_id]
-            points = " ".join(f"{x:.1f},{y:.1f}" for x, y in self._paths[link])
-            kind = LinkKind(network.link_kind[link]).name.lower()
-            lines.append(Line(points, styles.get(link_id, ""), f"{kind} {link_id}"))
-        return lines
-
-    def storage(self) -> list[Marker]:
-        """The tanks and reservoirs."""
-        return [
-            self.at_node(node_id, "storage", f"{NodeKind(kind).name.lower()} {node_id}")
-            for node_id, kind in zip(self._network.node_ids, self._network.node_kind, strict=True)
+    def base(self) -> list[Shape]:
+        """Every link, and the tanks and reservoirs."""
+        network = self.network
+        storage = {
+            node_id: f"{NodeKind(kind).name.lower()} {node_id}"
+            for node_id, kind in zip(network.node_ids, network.node_kind.tolist(), strict=True)
             if kind != NodeKind.JUNCTION
-        ]
+        }
+        return [self.links(network.link_ids, ""), *self.nodes(storage, "storage")]
+
+    def links(self, ids: Iterable[str] | Mapping[str, str], style: str) -> Layer:
+        """A mapping gives a remark for each, to follow its name."""
+        network, paths, titles = self.network, [], []
+        kinds = [kind.name.lower() for kind in LinkKind]
+        for link_id in ids:
+            link = network.link_index[link_id]
+            remark = f": {ids[link_id]}" if isinstance(ids, Mapping) else ""
+            paths.append(self._paths[link])
+            titles.append(f"{kinds[network.link_kind[link]]} {link_id}{remark}")
+        return Layer("".join(paths), f"links {style}".strip(), titles)
+
+    def nodes(self, titles: Mapping[str, str], style: str) -> list[Shape]:
+        if len(titles) <= _MOST_MARKERS:
+            return [self.at_node(node_id, style, title) for node_id, title in titles.items()]
+        points = self._xy[[self.network.node_index[node_id] for node_id in titles]].tolist()
+        path = "".join(f"M{x:.1f},{y:.1f} {x:.1f},{y:.1f}" for x, y in points)
+        return [Layer(path, f"dots {style}", list(titles.values()))]
+
+    def devices(self, plan: Plan, *roles: Role) -> list[Shape]:
+        """A plan's devices, by role. Droplets are shown as their number at each node."""
+        shapes: list[Shape] = []
+        for role in roles:
+            devices = plan.with_role(role)
+            if role is not Role.DROPLET:
+                titles = {each.node: f"{role} {each.number} at {each.node}" for each in devices}
+                shapes += self.nodes(titles, role.value)
+                continue
+            counts = Counter(each.node for each in devices)
+            titles = {node: f"droplets inserted at {node}: {n}" for node, n in counts.items()}
+            drawn = self.nodes(titles, "droplets")
+            shapes += (
+                replace(shape, text=str(count)) if isinstance(shape, Marker) else shape
+                for shape, count in zip(drawn, counts.values(), strict=False)
+            )
+        return shapes
+
+    def names(self, link_ids: Iterable[str]) -> list[Marker]:
+        """Of the first few. Those on the left are named to their left, to keep the names apart."""
+        names = [self.at_link(each, "name", "", each) for each in [*link_ids][:_MOST_NAMES]]
+        names.sort(key=lambda name: name.x)
+        half = len(names) // 2
+        return [replace(name, style="name left") for name in names[:half]] + names[half:]
 
     def at_node(self, node_id: str, style: str, title: str, text: str = "") -> Marker:
-        x, y = self._xy[self._network.node_index[node_id]].round(1).tolist()
+        x, y = self._xy[self.network.node_index[node_id]].round(1).tolist()
         return Marker(x, y, style, title, text)
 
     def at_link(self, link_id: str, style: str, title: str, text: str = "") -> Marker:
         """A marker half way along a link."""
-        path = self._paths[self._network.link_index[link_id]]
+        path = self._points(link_id)
         along = np.append(0, np.linalg.norm(np.diff(path, axis=0), axis=1).cumsum())
         x, y = (round(float(np.interp(along[-1] / 2, along, axis)), 1) for axis in path.T)
         return Marker(x, y, style, title, text)
 
     def view(self, link_ids: Iterable[str], node_ids: Collection[str] = ()) -> str:
         """An SVG viewBox around some links and nodes."""
-        paths = [self._paths[self._network.link_index[link_id]] for link_id in link_ids]
-        nodes = self._xy[[self._network.node_index[node_id] for node_id in node_ids]]
-        points = np.concatenate([*paths, nodes])
+        network = self.network
+        links = [network.link_index[link_id] for link_id in link_ids]
+        nodes = [*network.link_ends[links].ravel(), *map(network.node_index.__getitem__, node_ids)]
+        bends = [bend for link in links for bend in self._bends.get(link, ())]
+        points = np.concatenate([self._xy[nodes], np.reshape(bends, (-1, 2))])
         size = np.ptp(points, axis=0)
         margin = max(size.max(), _SMALLEST_VIEW) * _MARGIN
         box = (*(points.min(axis=0) - margin), *(size + 2 * margin))
         return " ".join(f"{value:.1f}" for value in box)
+
+    def around(self, *node_ids: str) -> str:
+        """A viewBox of some nodes, with the links that meet them."""
+        return self.view(self.network.links_at(node_ids), node_ids)
+
+    def _points(self, link_id: str) -> NDArray[np.float64]:
+        link = self.network.link_index[link_id]
+        start, end = self._xy[self.network.link_ends[link]]
+        return np.array([start, *self._bends.get(link, ()), end])

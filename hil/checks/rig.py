@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import hil.guest
-from gateway.broker import LOOPBACK, embedded_broker
+from gateway.broker import embedded_broker
 from gateway.intake import Intake, wall_clock_ms
 from gateway.listener import listen
+from gateway.sockets import LOOPBACK
 from gateway.store import Store, StoredRecord
 from hil.errors import BoardError
 from hil.flashing.bundles import device_files

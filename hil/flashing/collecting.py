@@ -8,7 +8,6 @@ from gateway.intake import Intake
 from hil.flashing.link import BoardStorage, Link
 from node_runtime.board import Board
 from node_runtime.codec.fields import CodecError, unpack
-from node_runtime.codec.frames import RELAY, parse_record
 from node_runtime.log import RecordLog
 from node_runtime.node import KEY_FILE, Node
 from node_runtime.roles.droplet import seal_the_rest
@@ -48,17 +47,21 @@ def collect(
     """A record is erased only once the store has committed it. A damaged one is set aside."""
     storage = BoardStorage(link)
     device = _device_of(storage, site_key, link.port)
+    if device in intake.store.revoked():
+        cause = f"the board is device {device}, which is revoked. Reinstate it to take its records."
+        raise InputError(cause, link.port)
     with suppress(CodecError):  # a damaged table must not keep the records on the board
         seal_the_rest(Node(_Tethered(storage, now_ms)))
     log, new, damaged = RecordLog(storage), 0, 0
     waiting = list(log.waiting)
     for done, sequence in enumerate(waiting):
-        duplicates = intake.duplicates
-        if intake.take(frame := log.frame(sequence)) is None:
+        frame = log.frame(sequence)
+        is_known = intake.store.holds(frame)
+        if not intake.take([frame]):
             storage.write(f"{log.life}-{sequence}.bad", frame)
             damaged += 1
-        else:  # a relay is stored with the record inside it, which may have come before
-            new += intake.duplicates - duplicates <= (parse_record(frame).kind == RELAY)
+        else:
+            new += not is_known
         log.erase(sequence)
         progress(done / len(waiting))
     return Collected(device, len(waiting) - damaged, new, damaged, log.dropped)

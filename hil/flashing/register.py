@@ -3,10 +3,9 @@
 from dataclasses import astuple, dataclass, fields
 from pathlib import Path
 
-from hil.flashing.sheet import csv_line
 from planner.csv_reader import parse_table
+from planner.csv_writer import csv_line, plain_id
 from planner.errors import InputError
-from planner.events.tables import plain_id
 from planner.files import read_text, write_atomically
 
 REGISTER = "boards.csv"

@@ -4,7 +4,7 @@ import binascii
 import json
 import sys
 
-from hil.guest.virtual_board import VirtualBoard
+from hil.guest.virtual_board import FailingStorage, PowerCut, VirtualBoard
 from node_runtime.firmware import wake
 
 
@@ -17,7 +17,12 @@ def serve() -> None:
         request = json.loads(line)
         heard = [(_from_hex(peer), _from_hex(packet)) for peer, packet in request["heard"]]
         board = VirtualBoard(request["flash"], request["clock_ms"], request["reading"], heard)
-        sleep_ms = wake(board)
+        if request["cut"] is not None:
+            board.storage = FailingStorage(request["flash"], request["cut"])
+        try:
+            sleep_ms = wake(board)
+        except PowerCut:
+            sleep_ms = -1
         transmitted = [[_to_hex(peer), _to_hex(packet)] for peer, packet in board.transmitted]
         _answer({"sleep_ms": sleep_ms, "clock_ms": board.clock_ms(), "transmitted": transmitted})
 

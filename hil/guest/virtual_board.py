@@ -5,7 +5,7 @@ import socket
 import time
 
 from node_runtime.board import Board, Connection
-from node_runtime.storage import Storage
+from node_runtime.storage import UNFINISHED, Storage
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -74,6 +74,26 @@ class VirtualBoard(Board):
     def listen(self) -> "list[tuple[bytes, bytes]]":
         heard, self._heard = self._heard, []
         return heard
+
+
+class PowerCut(BaseException):
+    """No Exception, so that nothing in the firmware catches it."""
+
+
+class FailingStorage(Storage):
+    """Its power fails half way through one write, and nothing is written after that."""
+
+    def __init__(self, folder: str, writes_left: int) -> None:
+        super().__init__(folder)
+        self._writes_left = writes_left
+
+    def write(self, name: str, data: bytes) -> None:
+        self._writes_left -= 1
+        if self._writes_left == -1:
+            super().write(UNFINISHED, data[: len(data) // 2])
+        if self._writes_left < 0:
+            raise PowerCut
+        super().write(name, data)
 
 
 class _Socket(Connection):

@@ -6,9 +6,10 @@ from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
-from gateway.broker import LOOPBACK, embedded_broker
+from gateway.broker import embedded_broker
 from gateway.intake import Intake
 from gateway.listener import listen
+from gateway.sockets import LOOPBACK
 from gateway.store import Store, StoredRecord
 from hil.errors import BoardError
 from hil.flashing.firmware import build, firmware_sources

@@ -28,7 +28,7 @@ def collect_records(
     stays stopped until it is reset. Raises `InputError` and `BoardError`, as `flash_boards` does.
     """
     site_key = PlanFolder(Path(plan)).site_key()
-    path = store_path(Path(plan)) if store is None else Path(store)
+    path = store_path(Path(plan), store)
     with connect(port or find_port()) as link, closing(Store(path)) as opened:
         try:
             intake = Intake(opened, site_key)

@@ -8,7 +8,7 @@ import typer
 
 import mainswatch
 from mainswatch.boards import text
-from mainswatch.options import AsJson, option
+from mainswatch.options import AsJson, PlanFolder, StoreFile, option
 from mainswatch.terminal import answer, show, with_progress
 
 EXAMPLES = {
@@ -22,12 +22,11 @@ Examples:
 """,
 }
 
-Plan = Annotated[Path, option("DIR", "The plan's folder.")]
 Port = Annotated[str | None, option("PORT", "The serial port. Default: the one board's.", "--port")]
 
 
 def export(
-    plan: Plan,
+    plan: PlanFolder,
     settings: Annotated[Path, option("FILE", "The site's network, boards and probes, as TOML.")],
     out: Annotated[Path, option("DIR", "Where the bundles go.")],
     as_json: AsJson = False,
@@ -65,11 +64,9 @@ def flash(
 
 
 def collect(
-    plan: Plan,
+    plan: PlanFolder,
     port: Port = None,
-    store: Annotated[
-        Path | None, option("FILE", "Default: gateway.db, in the plan's folder or beside it.")
-    ] = None,
+    store: StoreFile = None,
     as_json: AsJson = False,
 ) -> None:
     """Move a board's records into the gateway's store."""

@@ -1,21 +1,25 @@
 """A broker, a gateway and virtual boards, wired together and stopped together."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from gateway.broker import LOOPBACK, embedded_broker
+from gateway.broker import embedded_broker
 from gateway.evidence import gather_evidence
 from gateway.inference.reports import Evidence
 from gateway.intake import Intake
 from gateway.listener import listen
+from gateway.sockets import LOOPBACK
 from gateway.store import Store
 from hil.bench import Bench, VirtualClock
+from hil.faults.saboteur import SabotagedBench, Saboteur, sabotaged_servers
 from hil.interpreter import find_interpreter
 from hil.provision import Settings
 from hil.water import THRESHOLD_KPA
 from planner.plan import Device, PlanFolder, SiteKey
+
+_IMPATIENT_MS = 200  # for a session, which with faults often runs to its deadline
 
 
 @dataclass(frozen=True)
@@ -23,9 +27,17 @@ class Deployment:
     folder: PlanFolder
     site_key: SiteKey
     store: Store
-    intake: Intake
     bench: Bench
     settings: Settings
+    saboteur: Saboteur | None
+
+    @contextmanager
+    def under_faults(self) -> Iterator[None]:
+        if self.saboteur:
+            self.saboteur.begin()
+        yield
+        if self.saboteur:
+            self.saboteur.relent()
 
     def install(self, tables: Mapping[Device, Path]) -> None:
         """Give each device a board, with the table file that was exported for it."""
@@ -45,14 +57,20 @@ class Deployment:
 
 @contextmanager
 def deploy(
-    folder: PlanFolder, store_path: Path, boards_path: Path, clock: VirtualClock
+    folder: PlanFolder, store_path: Path, boards: Path, clock: VirtualClock, fault_seed: int | None
 ) -> Iterator[Deployment]:
-    site_key = folder.site_key()
-    with closing(Store(store_path)) as store, embedded_broker() as port:
-        intake = Intake(store, site_key, clock)
-        with (
-            listen(intake, LOOPBACK, port),
-            closing(Bench(boards_path, find_interpreter(), clock)) as bench,
-        ):
-            settings = Settings(LOOPBACK, port, site_key.site, THRESHOLD_KPA)
-            yield Deployment(folder, site_key, store, intake, bench, settings)
+    """With faults, the broker and the whole gateway each have a process, so as to be killed."""
+    site_key, command = folder.site_key(), find_interpreter()
+    settings = Settings(LOOPBACK, 0, site_key.site, THRESHOLD_KPA)
+    with closing(Store(store_path)) as store, ExitStack() as parts:
+        if fault_seed is None:
+            saboteur, port = None, parts.enter_context(embedded_broker())
+            parts.enter_context(listen(Intake(store, site_key, clock), LOOPBACK, port))
+            bench = Bench(boards, command, clock)
+        else:
+            servers = sabotaged_servers(folder.path, store_path, boards, clock.now_ms, fault_seed)
+            saboteur, port = parts.enter_context(servers)
+            bench = SabotagedBench(boards, command, clock, saboteur)
+            settings = replace(settings, timeout_ms=_IMPATIENT_MS)
+        parts.callback(bench.close)
+        yield Deployment(folder, site_key, store, bench, replace(settings, port=port), saboteur)

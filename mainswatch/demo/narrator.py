@@ -101,6 +101,14 @@ class Narrator:
             f"True pipe: {result.event} ({verdict})",
             f"Records: {result.records_made:,} made, {result.records_stored:,} stored, {once}.",
         ]
+        if faults := result.faults:
+            lines.append(
+                f"That was after {counted(faults['gateway_kills'], 'kill')} of the gateway, "
+                f"{faults['broker_kills']} of the broker and "
+                f"{counted(faults['power_cuts'], 'power cut')}, with "
+                f"{counted(faults['dropped'], 'frame')} dropped, {faults['repeated']} repeated "
+                f"and {faults['reordered']} reordered."
+            )
         if duplicates:
             lines.append(f"The gateway recognised {counted(duplicates, 'duplicate')}.")
         if contradictory:

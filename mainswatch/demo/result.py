@@ -16,6 +16,7 @@ class DemoResult:
     records_stored: int  # rows in the gateway's store
     stored_once: bool  # the two are the same records, and not only as many
     map: Path
+    faults: dict[str, int] | None = None  # how many there were of each kind, if any were asked for
 
     @property
     def succeeded(self) -> bool:

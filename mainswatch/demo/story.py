@@ -24,7 +24,7 @@ from planner.plan.tables import export_tables
 MAX_LINKS = 5000
 
 _HOUR_S = 3600
-_CYCLE_S = TIMING.slots * TIMING.slot_s
+_CYCLE_S = TIMING.cycle_s
 # The virtual clock at the model's time 0: midnight on 2026-01-01, which starts a cycle.
 _START_S = 1_767_225_600
 _BURST_BETWEEN_S = (_HOUR_S, 2 * _HOUR_S)
@@ -32,7 +32,7 @@ _BURST_BETWEEN_S = (_HOUR_S, 2 * _HOUR_S)
 # cycle, then vouches for the silences.
 _SEEN_BY_S = _BURST_BETWEEN_S[1] + _CYCLE_S
 _CONFIRMED_BY_S = (_SEEN_BY_S // TIMING.heartbeat_s + 1) * TIMING.heartbeat_s + _CYCLE_S
-_CATCH_UP_CYCLES = 3  # for sensors whose last session with the broker failed
+_CATCH_UP_ROUNDS = 48  # for devices whose last session with the broker failed
 
 
 def run_demo(
@@ -41,14 +41,16 @@ def run_demo(
     event: str | None = None,
     out: str | PathLike[str] | None = None,
     seed: int = 0,
+    faults: bool = False,
     narrate: Callable[[str, list[str]], object] | None = None,
 ) -> DemoResult:
     """Plan a deployment for a model, burst a pipe, and find it through the firmware and MQTT.
 
     `event` is the id of the pipe that bursts; by default `seed` picks one. `out` is a folder for
     the plan, slot tables, store and map; by default only the map is kept, as
-    `mainswatch-demo.html` in the working folder. `narrate` is called after each step, with its
-    heading and its lines of text.
+    `mainswatch-demo.html` in the working folder. With `faults`, the gateway and the broker are
+    killed, boards lose power, and frames are dropped, repeated and reordered. `narrate` is called
+    after each step, with its heading and its lines of text.
 
     Raises `InputError` for a model, pipe or folder that cannot be used.
     """
@@ -61,7 +63,9 @@ def run_demo(
     narrator = Narrator(_START_S, narrate)
     with tempfile.TemporaryDirectory(prefix="mainswatch-") as scratch_name:
         scratch = Path(scratch_name)
-        result, page = _play(model, burst, seed, scratch, output.map_path(out_folder), narrator)
+        result, page = _play(
+            model, burst, seed, faults, scratch, output.map_path(out_folder), narrator
+        )
         output.hand_over(scratch, page, out_folder)
     narrator.written(result.map, out_folder)
     return result
@@ -80,7 +84,13 @@ def _choose_burst(network: Network, event: str | None, seed: int) -> Burst:
 
 
 def _play(
-    model: Model, burst: Burst, seed: int, scratch: Path, map_path: Path, narrator: Narrator
+    model: Model,
+    burst: Burst,
+    seed: int,
+    faults: bool,
+    scratch: Path,
+    map_path: Path,
+    narrator: Narrator,
 ) -> tuple[DemoResult, str]:
     """Run the seven steps in a scratch folder. Returns the result and its page."""
     network, event = model.network, model.network.link_ids[burst.pipe]
@@ -91,7 +101,9 @@ def _play(
     narrator.exported(plan, list(sensor_tables.values()))
 
     clock = VirtualClock(_START_S * 1000)
-    with deploy(folder, scratch / output.STORE, scratch / "boards", clock) as deployment:
+    with deploy(
+        folder, scratch / output.STORE, scratch / "boards", clock, seed if faults else None
+    ) as deployment:
         narrator.listening(deployment.settings.host, deployment.settings.port)
         deployment.install(sensor_tables)
         field = Field(network, Water(network, burst, seed), deployment.bench)
@@ -121,8 +133,9 @@ def _play(
             records_stored=len(stored),
             stored_once=sorted(made) == sorted(stored),
             map=map_path,
+            faults=deployment.saboteur.counts if deployment.saboteur else None,
         )
-        narrator.concluded(result, deployment.intake.duplicates, bool(finding.contradictions))
+        narrator.concluded(result, deployment.store.duplicates(), bool(finding.contradictions))
     return result, render_page(plan, evidence, result, narrator.steps)
 
 
@@ -130,11 +143,13 @@ def _watch(field: Field, deployment: Deployment, plan: Plan, narrator: Narrator)
     """Boot the sensors, and run them through the burst until their silences are confirmed."""
     sensors, clock = plan.with_role(Role.SENSOR), deployment.bench.clock
     field.switch_on(sensors)
-    field.run_until((_START_S + _CYCLE_S) * 1000)
+    with deployment.under_faults():
+        field.run_until((_START_S + _CYCLE_S) * 1000)
     interpreter = deployment.bench.interpreter(Role.SENSOR)
-    narrator.booted(interpreter, len(sensors), len(deployment.records_stored()))
-    field.run_until((_START_S + _CONFIRMED_BY_S) * 1000)
-    for _ in range(_CATCH_UP_CYCLES):
+    narrator.booted(interpreter, len(sensors), deployment.store.count())
+    with deployment.under_faults():
+        field.run_until((_START_S + _CONFIRMED_BY_S) * 1000)
+    for _ in range(_CATCH_UP_ROUNDS):
         if field.has_backlog(sensors):
             field.run_until(clock.now_ms + _CYCLE_S * 1000)
 
@@ -143,7 +158,11 @@ def _release(field: Field, deployment: Deployment, plan: Plan, flows: Flows, tab
     """Give the droplets, receivers and beacons their boards, and let the droplets drift."""
     droplets, stations = plan.with_role(Role.DROPLET), plan.with_role(Role.RECEIVER, Role.BEACON)
     deployment.install(export_tables(plan, droplets + stations, deployment.site_key, tables))
-    field.run_droplets(flows, droplets, stations)
+    with deployment.under_faults():
+        field.run_droplets(flows, droplets, stations)
+    for _ in range(_CATCH_UP_ROUNDS):
+        if field.has_backlog(plan.with_role(Role.RECEIVER)):
+            field.flush(plan.with_role(Role.RECEIVER))
 
 
 def _in_model_order(pipes: tuple[str, ...], network: Network) -> tuple[str, ...]:

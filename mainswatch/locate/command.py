@@ -8,7 +8,18 @@ import typer
 
 import mainswatch
 from mainswatch.locate.text import show_location
-from mainswatch.options import AsJson, Hour, Journey, Split, option
+from mainswatch.options import (
+    AsJson,
+    FalseReadings,
+    Hour,
+    Journey,
+    MissedBeacons,
+    MissedReadings,
+    Split,
+    StoreFile,
+    TimingError,
+    option,
+)
 from mainswatch.terminal import answer
 from planner.quantities import parse_range
 
@@ -36,10 +47,10 @@ def locate(
         Path | None, option("FILE", "Instead, trace a contaminant by this table from `events`.")
     ] = None,
     single: Annotated[bool, typer.Option("--single", help="There is just one event.")] = False,
-    missed_beacons: Annotated[float, option("RATE", "The share that droplets miss.")] = 0.0,
-    false_readings: Annotated[float, option("RATE", "The share that alarm for nothing.")] = 0.0,
-    missed_readings: Annotated[float, option("RATE", "The share that miss an event.")] = 0.0,
-    timing_error: Annotated[float, option("SHARE", "Of the model's travel times.")] = 0.2,
+    missed_beacons: MissedBeacons = 0.0,
+    false_readings: FalseReadings = 0.0,
+    missed_readings: MissedReadings = 0.0,
+    timing_error: TimingError = 0.2,
     hour: Hour = None,
     journey: Journey = None,
     steady: Annotated[
@@ -50,9 +61,7 @@ def locate(
     plan: Annotated[
         Path | None, option("DIR", "Use this plan and, without files, the gateway's store.")
     ] = None,
-    store: Annotated[
-        Path | None, option("FILE", "Default: gateway.db, in the plan's folder or beside it.")
-    ] = None,
+    store: StoreFile = None,
     as_json: AsJson = False,
 ) -> None:
     """Name the pipes where an event can be, likeliest first."""

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from gateway.evidence import lags_s
 from gateway.inference.reports import Alarm, Evidence, Leg, Silence, latest_of_each_sensor
 from gateway.inference.ways import Chart, Stretch
+from gateway.reading import lags_s
 from mainswatch.locate.request import Request
 from mainswatch.locate.tables import LegRow, ReadingRow, read_legs, read_readings
 from planner.arrays import Mask, mask_of

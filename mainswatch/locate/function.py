@@ -10,11 +10,12 @@ from gateway.evidence import gather_evidence
 from gateway.inference.paper import by_elimination
 from gateway.inference.reports import Alarm, Evidence, Silence
 from gateway.localise import localise
-from gateway.store import Store, store_path
+from gateway.store import Store, existing_store
+from mainswatch.choices import check_rates
 from mainswatch.locate.files import evidence_from_files
 from mainswatch.locate.request import Request
 from mainswatch.locate.result import Location
-from planner.plan import InputError, Network, PlanFolder
+from planner.plan import PlanFolder
 
 _LEAST_SHOWN = 1e-6
 
@@ -48,11 +49,12 @@ def locate_events(
     bad input. Reports that contradict each other are not that: they are named in the result.
     """
     given = locals()
+    rates = check_rates(missed_beacons, false_readings, missed_readings, timing_error)
     request = Request(**{each.name: given[each.name] for each in fields(Request)})
     folder = None if plan is None else PlanFolder(Path(plan))
     current = folder.load() if folder else None
     if folder and not request.has_files:
-        with closing(Store(_store_path(folder.path, store))) as opened:
+        with closing(Store(existing_store(folder.path, store))) as opened:
             evidence = gather_evidence(opened, folder)
     else:
         evidence = evidence_from_files(request, current)
@@ -73,11 +75,11 @@ def locate_events(
     if method == "paper":
         left = by_elimination(evidence.legs)
         return replace(location, suspects=tuple(sorted(left, key=network.link_index.__getitem__)))
-    finding = localise(evidence, request.rates, single=single)
+    finding = localise(evidence, rates, single=single)
     sources, listed = None if evidence.sources is None else finding.suspects, {*finding.suspects}
     return replace(
         location,
-        suspects=finding.suspects if sources is None else _links_at(sources, network),
+        suspects=finding.suspects if sources is None else network.links_at(sources),
         sources=sources,
         probability={
             place: chance
@@ -88,24 +90,6 @@ def locate_events(
         contradictions=finding.contradictions,
         exact=finding.is_exact,
     )
-
-
-def _store_path(folder: Path, store: str | PathLike[str] | None) -> Path:
-    """Opening one that is not there would make it."""
-    path = store_path(folder) if store is None else Path(store)
-    if not path.is_file():
-        raise InputError("there is no gateway store here. Name one with --store.", path)
-    return path
-
-
-def _links_at(nodes: tuple[str, ...], network: Network) -> tuple[str, ...]:
-    order = {network.node_index[node]: place for place, node in enumerate(nodes)}
-    firsts = {
-        link: min(order[node] for node in ends if node in order)
-        for link, ends in zip(network.link_ids, network.link_ends.tolist(), strict=True)
-        if not order.keys().isdisjoint(ends)
-    }
-    return tuple(sorted(firsts, key=firsts.__getitem__))
 
 
 def _unsearched(evidence: Evidence) -> tuple[str, ...]:

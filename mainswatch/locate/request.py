@@ -3,10 +3,8 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from numbers import Real
 from os import PathLike
 
-from gateway.inference.reports import Rates
 from mainswatch.choices import check_choice, check_whole
 from planner.errors import InputError
 from planner.id_lists import Ids
@@ -28,10 +26,6 @@ class Request:
     range_m: float | None
     impacts: File | None
     single: bool
-    missed_beacons: float
-    false_readings: float
-    missed_readings: float
-    timing_error: float
     hour: float | str | None
     journey: str | None
     steady: bool
@@ -47,19 +41,10 @@ class Request:
             raise InputError(fault)
 
     @property
-    def rates(self) -> Rates:
-        wrong = (self.missed_beacons, self.false_readings, self.missed_readings)
-        return Rates(*wrong, timing=self.timing_error)
-
-    @property
     def has_files(self) -> bool:
         return self.legs is not None or self.readings is not None
 
     def _faults(self) -> Iterator[str]:
-        for name in ("missed_beacons", "false_readings", "missed_readings", "timing_error"):
-            rate, most = getattr(self, name), 1 if name == "timing_error" else 0.45
-            if not (isinstance(rate, Real) and 0 <= float(rate) <= most):
-                yield f"--{name.replace('_', '-')} must be a number from 0 to {most}, not {rate!r}"
         if (self.net is None) == (self.plan is None):
             yield "give either a model or --plan"
         if self.range_m is not None and not 0 <= self.range_m < math.inf:

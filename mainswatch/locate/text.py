@@ -1,5 +1,6 @@
 """Suspects for people to read."""
 
+from gateway.words import percent
 from mainswatch.locate.result import Location
 from mainswatch.terminal import show, show_step, show_table
 from mainswatch.words import counted, listed
@@ -37,7 +38,4 @@ def show_location(result: Location) -> None:
 
 
 def _percent(result: Location, place: str) -> str:
-    if place not in result.probability:
-        return "not ranked"
-    chance = result.probability[place]
-    return "under 0.1%" if chance < 0.001 else "over 99.9%" if chance > 0.999 else f"{chance:.1%}"
+    return percent(result.probability[place]) if place in result.probability else "not ranked"

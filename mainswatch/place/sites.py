@@ -9,8 +9,8 @@ import numpy as np
 from mainswatch.entries import Entry, read_entries
 from mainswatch.place.request import Request
 from planner.arrays import Floats, Mask
+from planner.csv_writer import plain_id
 from planner.errors import InputError, suggest
-from planner.events.tables import plain_id
 from planner.id_lists import Ids, read_ids, read_nodes
 from planner.placement.problem import Rules
 

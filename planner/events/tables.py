@@ -12,15 +12,13 @@ import numpy as np
 
 from planner.arrays import Floats, Indices
 from planner.csv_reader import parse_table
+from planner.csv_writer import plain_id, text_cell
 from planner.errors import InputError
 from planner.events.impacts import Impacts
 from planner.files import read_text
 
 MAX_IMPACT = 1e15
 
-# A spreadsheet would run these as formulas. An apostrophe in front keeps them text.
-_FORMULA = re.compile(r"'*[=+\-@]")
-_NEEDS_QUOTES = re.compile(r'[,"\r\n]')
 _TEVA_START = re.compile(r"\s*\d+[ \t]*\n\s*\d+([ \t]+\d+)+[ \t]*\n")
 
 
@@ -69,20 +67,9 @@ def write_impacts(
     return count
 
 
-def plain_id(cell: str) -> str:
-    """An id without the apostrophe that guarded it."""
-    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
-
-
 @lru_cache(maxsize=4096)
 def _ending(impact: float) -> str:
     return f"{impact:.10g}\n"
-
-
-def text_cell(text: str) -> str:
-    """Users' text as a cell of a CSV, where no spreadsheet will take it for a formula."""
-    text = f"'{text}" if _FORMULA.match(text) else text
-    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
 def _table(

@@ -126,6 +126,7 @@ def parse_inp(text: str, path: Path, sha256: str) -> EpanetModel:
             length_m=np.where(link_kind == LinkKind.PIPE, length_m, 0.0),
             bend_link=np.array([link - 1 for link, _ in bends], dtype=np.int64),
             bend_xy=np.array([project.getvertex(*bend) for bend in bends]).reshape(-1, 2),
+            text=text,
         )
     return EpanetModel(network, path, text)
 

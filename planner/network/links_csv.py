@@ -55,6 +55,7 @@ def parse_links(text: str, path: Path, sha256: str) -> LinksModel:
         length_m=length_m,
         bend_link=np.empty(0, dtype=np.int64),
         bend_xy=np.empty((0, 2)),
+        text=text,
     )
     speed = np.abs(_column(table, "velocity"))
     if "flow" not in table.columns:

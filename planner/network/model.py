@@ -1,8 +1,11 @@
 """A network's shape, in SI units. Nodes and links are known by their index in these arrays."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +40,7 @@ class Network:
     length_m: Floats
     bend_link: Indices  # for drawing: the link of each bend, in order from its start
     bend_xy: Floats
+    text: str = field(default="", repr=False)  # of the model, if it was read from one
 
     @cached_property
     def junctions(self) -> Indices:
@@ -53,6 +57,26 @@ class Network:
     @cached_property
     def link_index(self) -> dict[str, int]:
         return {link_id: index for index, link_id in enumerate(self.link_ids)}
+
+    def links_at(self, node_ids: Sequence[str]) -> tuple[str, ...]:
+        """The links that meet each of these nodes in turn, once each."""
+        place = np.full(len(self.node_ids), len(node_ids))
+        place[[self.node_index[node_id] for node_id in node_ids]] = range(len(node_ids))
+        first = place[self.link_ends].min(axis=1)
+        order = np.argsort(first, kind="stable")[: np.count_nonzero(first < len(node_ids))]
+        return tuple(self.link_ids[link] for link in order)
+
+    def point(self, node_id: str) -> dict[str, Any] | None:
+        """A node as GeoJSON, if it has coordinates."""
+        x, y = self.node_xy[self.node_index[node_id]].tolist()
+        return {"type": "Point", "coordinates": [x, y]} if math.isfinite(x + y) else None
+
+    def line(self, link_id: str) -> dict[str, Any] | None:
+        """A link as GeoJSON, if both its ends have coordinates."""
+        link = self.link_index[link_id]
+        start, end = self.node_xy[self.link_ends[link]]
+        xy = np.array([start, *self.bend_xy[self.bend_link == link], end])
+        return {"type": "LineString", "coordinates": xy.tolist()} if np.isfinite(xy).all() else None
 
     def known_lengths_m(self) -> Floats:
         """The links' lengths, for work that cannot do without them."""

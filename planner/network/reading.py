@@ -14,6 +14,7 @@ from planner.network.history import FlowHistory
 from planner.network.inp import parse_inp
 from planner.network.links_csv import parse_links
 from planner.network.model import Network
+from planner.plan import PlanFolder
 
 _NETWORK_SECTION = re.compile(r"^[ \t]*\[(JUNCTIONS|PIPES)\]", re.MULTILINE | re.IGNORECASE)
 
@@ -36,9 +37,16 @@ class Model(Protocol):
 
 
 def read_model(net: str | PathLike[str]) -> Model:
-    """Read an EPANET `.inp` file, a CSV of links, or one of WNTR's networks by name."""
+    """Read an EPANET `.inp` file, a CSV of links, one of WNTR's networks, or a plan's model."""
     path = _resolve(Path(net))
-    text = read_text(path)
+    if (path / "plan.json").is_file():
+        folder = PlanFolder(path)
+        network = folder.load().network
+        return _parse(folder.model_text(network), Path(f"{network.name}.model"))
+    return _parse(read_text(path), path)
+
+
+def _parse(text: str, path: Path) -> Model:
     if not text.strip():
         raise InputError("the file is empty", path)
     sha256 = hashlib.sha256(text.encode()).hexdigest()

@@ -1,5 +1,6 @@
 """The plan: all that the gateway takes from the planner. It needs NumPy and nothing more."""
 
+from planner.csv_writer import csv_line
 from planner.errors import InputError
 from planner.events.impacts import Impacts
 from planner.network.flows import Flows
@@ -8,8 +9,10 @@ from planner.network.model import LinkKind, Network, NodeKind
 from planner.plan.folder import PlanFolder
 from planner.plan.keys import SiteKey
 from planner.plan.model import Device, Plan, Release, Role, Step, Timing
+from planner.plan.tables import RECEIVER_HEARTBEAT_S, slot_table
 
 __all__ = [
+    "RECEIVER_HEARTBEAT_S",
     "SHORTEST_TRAVEL_S",
     "Device",
     "FlowHistory",
@@ -26,4 +29,6 @@ __all__ = [
     "SiteKey",
     "Step",
     "Timing",
+    "csv_line",
+    "slot_table",
 ]

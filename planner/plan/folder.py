@@ -1,7 +1,10 @@
 """The plan folder: the current plan, every earlier revision, and the site key."""
 
+import gzip
+import hashlib
 import json
 import secrets
+import zlib
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -61,7 +64,7 @@ class PlanFolder:
                 "Use the model that it was made from, or a new folder.",
                 self.path,
             )
-        return plan
+        return replace(plan, network=replace(plan.network, text=network.text))
 
     def load(self, revision: int | None = None) -> Plan:
         """The current plan, or the one that a record was made under."""
@@ -73,6 +76,32 @@ class PlanFolder:
             raise InputError(f"the entry {error} is missing", file) from error
         except (AttributeError, TypeError, ValueError) as error:
             raise InputError(f"is damaged: {error}", file) from error
+
+    def kept_model(self, network: Network) -> Path:
+        """The model's text, so that a plan can be built on alone. Older plans have none."""
+        return self._arrays / f"{Path(network.sha256[:16]).name}.model.gz"
+
+    def model_text(self, network: Network) -> str:
+        file = self.kept_model(network)
+        try:
+            data = gzip.decompress(file.read_bytes())
+        except FileNotFoundError:
+            raise InputError(
+                "keeps no copy of its model. Name the model's file.", self.path
+            ) from None
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"cannot be read: {error}", file) from error
+        if hashlib.sha256(data).hexdigest() != network.sha256:
+            raise InputError("is damaged: it is not the model that the plan was made from", file)
+        return data.decode()
+
+    def stamp(self) -> tuple[int, int, int] | None:
+        """It changes when the current plan does, and costs little."""
+        try:
+            status = self._current.stat()
+        except OSError:
+            return None
+        return status.st_ino, status.st_mtime_ns, status.st_size
 
     def site_key(self) -> SiteKey:
         secret = b""
@@ -96,6 +125,8 @@ class PlanFolder:
         document, array_files = dump_plan(plan)
         for name, data in array_files.items():
             write_atomically(self._arrays / name, data)
+        if plan.network.text and not (kept := self.kept_model(plan.network)).exists():
+            write_atomically(kept, gzip.compress(plan.network.text.encode(), 6, mtime=0))
         try:
             write_atomically(self._revision_file(plan.revision), document, replace=False)
         except FileExistsError as error:

@@ -38,6 +38,10 @@ class Timing:
     slot_s: int
     heartbeat_s: int
 
+    @property
+    def cycle_s(self) -> int:
+        return self.slots * self.slot_s
+
 
 @dataclass(frozen=True, eq=False)
 class Release:

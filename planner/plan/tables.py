@@ -26,14 +26,14 @@ _ROLE_CODES = {
 }
 # A droplet passes a junction in seconds, so the roles that deal with droplets wake every second.
 _EVERY_SECOND = Timing(slots=1, slot_s=1, heartbeat_s=0)
-_RECEIVER_HEARTBEAT_S = 7200
+RECEIVER_HEARTBEAT_S = 7200
 
 
 def slot_table(plan: Plan, device: Device, site_key: SiteKey, from_s: int = 0) -> bytes:
     """Sent over the air, it takes effect with its first cycle from `from_s` on."""
     awake_slots: tuple[int, ...]
     if device.role is Role.RECEIVER:
-        timing, awake_slots = replace(_EVERY_SECOND, heartbeat_s=_RECEIVER_HEARTBEAT_S), (0,)
+        timing, awake_slots = replace(_EVERY_SECOND, heartbeat_s=RECEIVER_HEARTBEAT_S), (0,)
     elif device.role is not Role.SENSOR:
         timing, awake_slots = _EVERY_SECOND, (0,)
     elif plan.timing and device.awake_slots:
@@ -44,7 +44,7 @@ def slot_table(plan: Plan, device: Device, site_key: SiteKey, from_s: int = 0) -
         role=_ROLE_CODES[device.role] | (RECEIVER if device.listens else 0),
         device=device.number,
         revision=plan.revision,
-        first_cycle=-(-from_s // (timing.slots * timing.slot_s)),
+        first_cycle=-(-from_s // timing.cycle_s),
         slot_s=timing.slot_s,
         heartbeat_s=timing.heartbeat_s,
         slots=timing.slots,

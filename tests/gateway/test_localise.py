@@ -1,94 +1,18 @@
 """From signed records to suspects, against the paper's example and simulated droplets."""
 
 import csv
-import itertools
 import random
 from dataclasses import replace
 
 import pytest
 
-from gateway.evidence import gather_evidence
-from gateway.localise import localise
-from node_runtime.codec import bodies
-from node_runtime.codec.frames import CLOCK_UNSET, DETECTION, HEARTBEAT, SYNOPSIS
+from node_runtime.codec.frames import CLOCK_UNSET, DETECTION, HEARTBEAT
 from planner.events.bursts import burst_impacts
 from planner.network.reading import read_model
-from planner.plan import Plan, PlanFolder, Release, Role, Timing
+from planner.plan import Role
 
+from sites import LATER_S, LINE
 from support import DATA, START_S, frame, model_of, random_model, walk
-
-LATER_S = START_S + 3600
-LINE = model_of(("a", "b", 1), ("b", "c", 1), ("c", "d", 1))
-
-
-class Site:
-    """A plan with a sensor of range 1 at every node, and a store to put reports in."""
-
-    def __init__(self, store, folder, model, beacons=()):
-        network = model.network
-        plan = Plan(
-            network,
-            bursts=burst_impacts(network, network.junctions, range_hops=1),
-            timing=Timing(12, 300, 7200),
-            release=Release(network.link_ids, 0, model.flows),
-        )
-        plan = plan.adding(Role.SENSOR, network.node_ids).adding(Role.BEACON, beacons)
-        self.store, self.folder, self.sequence = store, PlanFolder(folder), itertools.count()
-        self.plan = self.folder.save(plan.adding(Role.DROPLET, network.node_ids[:1]))
-
-    def number(self, role, node):
-        return next(device.number for device in self.plan.with_role(role) if device.node == node)
-
-    def send(self, kind, body, device, time_s, flags=0):
-        sequence, revision = next(self.sequence), self.plan.revision
-        data = frame(
-            kind,
-            body,
-            device=device,
-            sequence=sequence,
-            revision=revision,
-            time_s=time_s,
-            flags=flags,
-        )
-        self.store.commit([data], time_s)
-
-    def alarm(self, node):
-        self.send(DETECTION, bytes(6), self.number(Role.SENSOR, node), START_S)
-
-    def heartbeat(self, node, quiet_until_s, received_s=LATER_S, flags=0):
-        beat = bodies.Heartbeat(
-            battery_mv=0,
-            clock_error_ms=0,
-            quiet_from_s=1,
-            quiet_until_s=quiet_until_s,
-            records_dropped=0,
-        )
-        self.send(
-            HEARTBEAT,
-            bodies.encode_heartbeat(beat),
-            self.number(Role.SENSOR, node),
-            received_s,
-            flags,
-        )
-
-    def leg(self, start, end, event, time_s=None):
-        time_s = time_s or (START_S if event else LATER_S)
-        marks = [
-            (bodies.PLACE_MARK, time_s, self.number(Role.BEACON, node)) for node in (start, end)
-        ]
-        marks[1:1] = [(bodies.EVENT_MARK, time_s, 99)] * event
-        self.send(SYNOPSIS, bodies.encode_synopsis(marks), self.plan.last_device, time_s)
-
-    def finding(self):
-        return localise(gather_evidence(self.store, self.folder), single=True)
-
-    def suspects(self):
-        return set(self.finding().suspects)
-
-
-@pytest.fixture
-def site(store, tmp_path):
-    return lambda *arguments: Site(store, tmp_path / "plan", *arguments)
 
 
 def test_the_papers_example_3(site):

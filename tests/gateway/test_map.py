@@ -19,8 +19,8 @@ def test_north_is_up_and_links_follow_their_bends():
         bend_xy=np.array([[20.0, 10]]),
     )
     drawing = Drawing(network)
-    (line,) = drawing.lines({})
-    points = [tuple(map(float, point.split(","))) for point in line.points.split()]
+    path = drawing.links(["a-b"], "").path
+    points = [tuple(map(float, point.split(","))) for point in path[1:].split()]
     assert points == [(0, 0), (10_000, 0), (10_000, -5000)]
     middle = drawing.at_link("a-b", "", "")
     assert (middle.x, middle.y) == (7500, 0)

@@ -16,9 +16,10 @@ from dataclasses import replace
 import pytest
 import serial
 
-from gateway.broker import LOOPBACK, embedded_broker
+from gateway.broker import embedded_broker
 from gateway.intake import Intake
 from gateway.listener import listen
+from gateway.sockets import LOOPBACK
 from gateway.store import Store
 from hil.flashing import identity, link, ports
 from hil.flashing.link import BoardStorage, connect

@@ -1,22 +1,19 @@
 """The whole chain, through the Python interface."""
 
 import doctest
+import json
 import random
 import re
 import threading
-from functools import partial
 from html.parser import HTMLParser
 
 import psutil
 import pytest
 
 import mainswatch
-from gateway.intake import Intake
 from gateway.store import Store
-from hil.provision import Settings
 from mainswatch import InputError, run_demo, summary
-from mainswatch.demo import deployment
-from node_runtime.codec.frames import DETECTION, RELAY, parse_record
+from node_runtime.codec.frames import DETECTION
 from planner.network.reading import read_model
 
 from support import DATA, packaged
@@ -88,28 +85,19 @@ def test_the_gateway_knows_only_what_frames_tell_it(tmp_path, monkeypatch):
     monkeypatch.setattr(
         Store,
         "commit",
-        lambda store, frames, at: commit(store, [f for f in frames if f[1] != DETECTION], at),
+        lambda store, frames, *rest: commit(store, [f for f in frames if f[1] != DETECTION], *rest),
     )
     result = run_demo("Net1", out=tmp_path)
     assert (result.suspects, result.stored_once, result.succeeded) == ((), False, False)
     assert result.records_made > result.records_stored
 
 
-def test_dropped_frames_and_acknowledgements_lose_and_double_nothing(tmp_path, monkeypatch):
-    take, seen = Intake.take, set()
-
-    def lossy(intake, frame):
-        record = parse_record(frame)
-        is_first_try = frame not in seen
-        seen.add(frame)
-        if is_first_try and record.kind == DETECTION:
-            return None
-        reply = take(intake, frame)
-        return None if is_first_try and record.kind == RELAY and record.sequence == 0 else reply
-
-    monkeypatch.setattr(Intake, "take", lossy)
-    monkeypatch.setattr(deployment, "Settings", partial(Settings, timeout_ms=500))
-    assert run_demo("Net1", event="11", out=tmp_path).succeeded
+def test_kills_power_cuts_and_a_bad_link_lose_and_double_nothing(tmp_path):
+    before = psutil.Process().children()
+    result = run_demo(out=tmp_path, faults=True)
+    assert (result.event in result.suspects, result.stored_once) == (True, True)
+    assert min(result.faults.values()) >= 2
+    assert psutil.Process().children() == before
 
 
 def test_no_thread_or_process_outlives_the_function(tmp_path):
@@ -153,8 +141,15 @@ def test_the_map_stands_alone_and_ids_stay_text(tmp_path):
     assert node in page.text
     assert not any({"src", "href"} & attributes.keys() for _, attributes in page.tags)
     assert not re.search(r"https?:|url\(|@import", html)
-    styles = [attributes["class"] for tag, attributes in page.tags if tag == "polyline"]
-    assert styles[:3] == ["zone", "suspect", "suspect"]
+    titles = {
+        each["class"]: json.loads(each["data-titles"])
+        for _, each in page.tags
+        if "data-titles" in each
+    }
+    assert (titles["links zone"], titles["links suspect"]) == (
+        ["pipe r"],
+        [f"pipe {pipe}", "pipe q"],
+    )
 
 
 def test_the_public_interface():
@@ -168,31 +163,46 @@ def test_the_public_interface():
         "CurvePoint",
         "DemoResult",
         "DetectionTimes",
+        "DeviceHealth",
         "DropletsResult",
         "EventsResult",
+        "EvidenceEntry",
         "ExpectedMeasures",
         "ExportResult",
         "FlashResult",
         "FlashedBoard",
+        "GatewayAddresses",
+        "GatewayStatus",
         "HilResult",
+        "Incident",
         "InputError",
         "Location",
+        "LostCover",
         "MovePoint",
         "NetworkSummary",
         "PlacementResult",
         "PlacementScore",
+        "Revocation",
         "ScheduleResult",
+        "StoreCopy",
+        "acknowledge_incident",
+        "backup_store",
         "check_board",
+        "close_incident",
         "collect_records",
         "expected_on_erdos_renyi",
         "expected_on_geometric",
         "export_bundles",
+        "export_store",
         "flash_boards",
+        "gateway_status",
         "locate_events",
         "place_beacons",
         "place_sensors",
         "plan_droplets",
+        "revoke_device",
         "run_demo",
+        "run_gateway",
         "schedule_sensors",
         "simulate_events",
         "summarise_network",

@@ -3,9 +3,10 @@ from dataclasses import replace
 
 import pytest
 
-from gateway.broker import LOOPBACK, embedded_broker
+from gateway.broker import embedded_broker
 from gateway.intake import Intake
 from gateway.listener import listen
+from gateway.sockets import LOOPBACK
 from hil.bench import Bench, VirtualClock
 from hil.provision import Settings
 from planner.plan import Device, Plan, Role, Timing

@@ -53,7 +53,7 @@ def test_a_synopsis_reaches_the_store_through_a_receiver(drift, store, bench):
 def test_a_piece_from_two_receivers_is_one_record(drift, store, gateway):
     drift(1, 8, "X", 9)
     assert pieces(store) == [[1, 8], [8, "X", 9]]
-    assert (len(store.records(RELAY)), gateway.duplicates) == (3, 1)
+    assert (len(store.records(RELAY)), store.duplicates()) == (3, 1)
 
 
 def test_a_long_synopsis_is_cut_into_pieces_that_each_stand_alone(drift, store, bench):

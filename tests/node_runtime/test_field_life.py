@@ -2,7 +2,6 @@
 
 import os
 import ssl
-import subprocess
 from collections import Counter
 from itertools import pairwise
 
@@ -243,16 +242,6 @@ def test_each_role_stays_in_its_heap(run, role):
     (_, early), (_, late) = life.world.events("heap")[:2]
     assert late - early < 512
     assert late < 80_000
-
-
-@pytest.fixture(scope="module")
-def certificates(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("tls")
-    for name in ("broker", "other"):
-        command = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes"
-        command += f" -keyout {name}.key -out {name}.pem -subj /CN=broker.test -days 2"
-        subprocess.run(command.split(), cwd=folder, check=True, capture_output=True)
-    return folder
 
 
 @either_board

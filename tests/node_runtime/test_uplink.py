@@ -6,9 +6,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from gateway.broker import LOOPBACK
 from gateway.intake import Intake, Reply
 from gateway.listener import listen
+from gateway.sockets import LOOPBACK
 from node_runtime.codec.frames import Ack, encode_ack, parse_record
 from planner.plan import Role
 
@@ -25,7 +25,10 @@ def wake_in_next_slot(bench, sensor, reading=BURST):
 
 @contextmanager
 def gateway_that(answers, port):
-    with listen(SimpleNamespace(site=SITE_KEY.site, take=answers), LOOPBACK, port):
+    def take(frames):
+        return [reply for frame in frames if (reply := answers(frame))]
+
+    with listen(SimpleNamespace(site=SITE_KEY.site, take=take), LOOPBACK, port):
         yield
 
 
@@ -66,11 +69,11 @@ def test_a_lost_acknowledgement_doubles_nothing(bench, install, port, store):
     intake = Intake(store, SITE_KEY, bench.clock)
     wake_in_next_slot(bench, sensor)
     for sequence in bench.log(1).waiting:
-        intake.take(bench.log(1).frame(sequence))
+        intake.take([bench.log(1).frame(sequence)])
     install(Role.SENSOR)
     with listen(intake, LOOPBACK, port):
         wake_in_next_slot(bench, sensor)
-    assert (len(store.records()), intake.duplicates, bench.log(1).waiting) == (2, 2, [])
+    assert (len(store.records()), store.duplicates(), bench.log(1).waiting) == (2, 2, [])
 
 
 @pytest.mark.parametrize(

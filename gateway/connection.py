@@ -1,0 +1,99 @@
+"""An MQTT client that connects again after any outage."""
+
+import secrets
+import socket
+import ssl
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from paho.mqtt.client import Client
+from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
+from paho.mqtt.reasoncodes import ReasonCode
+
+from gateway.sockets import address_text
+from gateway.workers import Problems
+
+_KEEP_ALIVE_S = 10  # a broker that vanishes without a word is missed within twice this
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.05, 5
+_LOGIN_REFUSALS = ("Bad user name or password", "Not authorized")
+
+
+@dataclass(frozen=True)
+class Broker:
+    host: str
+    port: int
+    tls: ssl.SSLContext | None = None
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+
+    def __str__(self) -> str:
+        return f"mqtt{'s' if self.tls else ''}://{address_text(self.host, self.port)}"
+
+
+class Connection:
+    """It has no thread. Its owner calls `turn`, and the client's callbacks run in that call."""
+
+    def __init__(
+        self, broker: Broker, part: str, problems: Problems, on_connect: Callable[[], object]
+    ) -> None:
+        self.is_misconfigured = False  # so that trying again is unlikely to help
+        self._broker, self._part, self._problems = broker, part, problems
+        self._on_connect = on_connect
+        self._is_open, self._cause = False, ""
+        self._retry_s, self._retry_at = _FIRST_RETRY_S, 0.0
+        # Nobody can throw out a client whose name they cannot guess.
+        self.client = Client(CallbackAPIVersion.VERSION2, f"mwgateway{secrets.token_hex(7)}")
+        self.client.on_connect = self._answered
+        if broker.username is not None:
+            self.client.username_pw_set(broker.username, broker.password)
+        if broker.tls:
+            self.client.tls_set_context(broker.tls)
+
+    def turn(self, timeout_s: float) -> None:
+        """Take in a packet and send what waits, or try to connect."""
+        if self._is_open:
+            if self.client.loop(timeout_s) != MQTTErrorCode.MQTT_ERR_SUCCESS:
+                self._fail(self._cause or "the connection was lost")
+        elif time.monotonic() < self._retry_at:
+            time.sleep(timeout_s)
+        else:
+            self._open()
+
+    def close(self) -> None:
+        if self._is_open:
+            self.client.disconnect()
+            self.client.loop(0)
+        # paho closes its last sockets only when it is collected, which a callback would prevent.
+        self.client.on_connect = self.client.on_message = self.client.on_subscribe = None
+
+    def _open(self) -> None:
+        try:
+            self.client.connect(self._broker.host, self._broker.port, _KEEP_ALIVE_S)
+        except ssl.SSLCertVerificationError as error:
+            self._fail(f"its certificate is not trusted: {error.verify_message}")
+            self.is_misconfigured = True
+        except OSError as error:
+            self._fail(error.strerror or str(error))
+        else:
+            self._is_open, self._cause = True, ""
+
+    def _answered(
+        self, client: Client, _: object, __: object, code: ReasonCode, ___: object
+    ) -> None:
+        if code.is_failure:
+            self._cause = f"it refused the gateway: {code}"
+            self._fail(self._cause)
+            self.is_misconfigured = str(code) in _LOGIN_REFUSALS
+            return
+        # Otherwise a small packet can wait 40 ms, and a device's radio with it.
+        if isinstance(connection := client.socket(), socket.socket):
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._retry_s = _FIRST_RETRY_S
+        self._problems.clear(self._part)
+        self._on_connect()
+
+    def _fail(self, cause: str) -> None:
+        self._problems.report(self._part, f"{self._broker}: {cause}")
+        self._is_open, self._retry_at = False, time.monotonic() + self._retry_s
+        self._retry_s = min(2 * self._retry_s, _LONGEST_RETRY_S)

@@ -1,0 +1,1 @@
+"""Incidents: evidence grouped by event, kept up to date, and announced."""

@@ -1,0 +1,130 @@
+"""The gateway's parts, started and stopped together. Each has its own thread and connection."""
+
+import secrets
+import sqlite3
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+from gateway.broker import embedded_broker
+from gateway.connection import Broker
+from gateway.incidents.book import IncidentBook
+from gateway.incidents.topic import TopicAnnouncer, incidents_topic
+from gateway.incidents.watch import Watch
+from gateway.incidents.webhook import Webhook, WebhookAnnouncer
+from gateway.intake import Intake, wall_clock_ms
+from gateway.listener import Listener
+from gateway.plans import Plans
+from gateway.rollout import Rollout
+from gateway.sockets import address_text, reachable
+from gateway.status import Tolerances
+from gateway.store import Store
+from gateway.store.lock import try_lock
+from gateway.web.server import serving
+from gateway.web.site import Site
+from gateway.workers import Problems, working
+from planner.plan import InputError, PlanFolder, SiteKey
+
+_WAIT_FOR_LOCK_S = 3  # a command may hold it for a moment
+_PLAN_POLL_S = 0.5
+
+Address = tuple[str, int]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    plan: Path
+    store: Path
+    broker: Broker | Address  # an outside one, or where the embedded one listens
+    page: Address
+    token: str | None = field(default=None, repr=False)
+    webhook: Webhook | None = None
+    tolerances: Tolerances = field(default_factory=Tolerances)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GatewayAddresses:
+    """Where a running gateway is. Its fields are the keys of `mainswatch gateway --json`."""
+
+    page: str
+    broker: str
+    incidents_topic: str
+    store: Path
+
+
+@contextmanager
+def run(
+    settings: Settings, clock_ms: Callable[[], int] = wall_clock_ms
+) -> Iterator[GatewayAddresses]:
+    plans, problems = Plans(PlanFolder(settings.plan)), Problems()
+    site_key, tolerances = plans.folder.site_key(), settings.tolerances
+    with ExitStack() as parts:
+        hold = parts.enter_context
+        if not hold(try_lock(settings.store, _WAIT_FOR_LOCK_S)):
+            raise InputError("another gateway is running on this store", settings.store)
+
+        def connection() -> Store:
+            return hold(closing(Store(settings.store)))
+
+        store = connection()
+        _claim(store, site_key, tolerances)
+        broker = hold(_broker(settings.broker))
+        site = Site(connection(), plans, problems, tolerances.low_battery_mv, clock_ms)
+        page_port = hold(serving(site, *settings.page, settings.token))
+
+        intake = Intake(
+            store, site_key, clock_ms, Rollout(store, plans, site_key, clock_ms).table_for
+        )
+        listener = hold(closing(Listener(intake, broker, problems)))
+        listener.wait_for_broker()
+        if listener.is_misconfigured:
+            raise InputError(problems.now()["broker"])
+        store = connection()
+        topic = TopicAnnouncer(store, IncidentBook(store, plans), site_key.site, broker, problems)
+        steps: dict[str, Callable[[], float]] = {
+            "intake": listener.step,
+            "incidents": Watch(connection(), plans, tolerances.rates, clock_ms).step,
+            "topic": hold(closing(topic)).step,
+            "plan": partial(_follow_plan, plans, site_key),
+        }
+        if settings.webhook:
+            store = connection()
+            book = IncidentBook(store, plans)
+            steps["webhook"] = WebhookAnnouncer(store, book, settings.webhook, problems).step
+        for part, step in steps.items():
+            hold(working(part, step, problems))
+        yield GatewayAddresses(
+            page=f"http://{address_text(reachable(settings.page[0]), page_port)}/",
+            broker=str(broker),
+            incidents_topic=incidents_topic(site_key.site, "+"),
+            store=settings.store.absolute(),
+        )
+
+
+def _claim(store: Store, site_key: SiteKey, tolerances: Tolerances) -> None:
+    """Two sites number their devices alike, so their records must never share a store."""
+    if store.fact("site") not in (None, site_key.site):
+        raise InputError("is the store of another site. Name a new one with --store.", store.path)
+    # With a full disk it must still start, to say so.
+    with suppress(sqlite3.OperationalError):
+        store.set_fact("site", site_key.site)
+        tolerances.keep_in(store)
+
+
+@contextmanager
+def _broker(chosen: Broker | Address) -> Iterator[Broker]:
+    if isinstance(chosen, Broker):
+        yield chosen
+        return
+    (host, port), password = chosen, secrets.token_hex()
+    with embedded_broker(port, host, password) as port:
+        yield Broker(reachable(host), port, username="gateway", password=password)
+
+
+def _follow_plan(plans: Plans, site_key: SiteKey) -> float:
+    if plans.folder.site_key() != site_key:
+        raise InputError("now holds another site's key, so its plan is not used", plans.folder.path)
+    plans.refresh()
+    return _PLAN_POLL_S

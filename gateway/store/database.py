@@ -1,0 +1,96 @@
+"""One connection to the store's file."""
+
+import sqlite3
+import threading
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from gateway.store.schema import SCHEMA_VERSION, upgrade, version_of
+from planner.plan import InputError
+
+_FILE_NAME = "gateway.db"
+_WAIT_FOR_WRITER_S = 30
+_LARGEST_IDLE_LOG_BYTES = 16_000_000
+
+
+def store_path(plan_folder: Path, named: str | PathLike[str] | None = None) -> Path:
+    """In the plan's folder, unless there is one only beside it, as the demo leaves it."""
+    if named is not None:
+        return Path(named)
+    inside, beside = plan_folder / _FILE_NAME, plan_folder.absolute().parent / _FILE_NAME
+    return beside if beside.is_file() and not inside.is_file() else inside
+
+
+def existing_store(plan_folder: Path, named: str | PathLike[str] | None) -> Path:
+    """Opening one that is not there would make it."""
+    if not (path := store_path(plan_folder, named)).is_file():
+        raise InputError("there is no gateway store here. Name one with --store.", path)
+    return path
+
+
+class Database:
+    """Threads may share one, but then wait for each other. With one each, readers never do."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._lock = threading.RLock()
+        try:
+            self._connection = sqlite3.connect(
+                path, _WAIT_FOR_WRITER_S, isolation_level=None, check_same_thread=False
+            )
+            try:
+                self._prepare()
+            except BaseException:
+                self._connection.close()
+                raise
+        except sqlite3.Error as error:
+            raise InputError(f"cannot be opened as a gateway store: {error}", path) from error
+
+    def rows(self, query: str, *values: object) -> list[Any]:
+        with self._lock:
+            return self._connection.execute(query, values).fetchall()
+
+    @contextmanager
+    def transaction(self, *, writes: bool = True) -> Iterator[sqlite3.Connection]:
+        """All its writes last, or none. All its reads are of one moment."""
+        with self._lock, self._connection:
+            self._connection.execute("BEGIN IMMEDIATE" if writes else "BEGIN")
+            yield self._connection
+
+    def stamp(self) -> int:
+        """A number that changes when another connection commits."""
+        return int(self.rows("PRAGMA data_version")[0][0])
+
+    def fact(self, name: str) -> str | int | None:
+        found = self.rows("SELECT value FROM facts WHERE name = ?", name)
+        return found[0][0] if found else None
+
+    def set_fact(self, name: str, value: str | int) -> None:
+        if self.fact(name) != value:
+            self.rows("INSERT OR REPLACE INTO facts VALUES (?, ?)", name, value)
+
+    def copy_to(self, path: Path) -> int:
+        """The store as it is at one moment, while writers carry on. Returns its records' count."""
+        with self._lock, closing(sqlite3.connect(path)) as copy:
+            self._connection.backup(copy)
+            copy.execute("PRAGMA journal_mode = DELETE")
+            if (verdict := copy.execute("PRAGMA quick_check").fetchone()[0]) != "ok":
+                raise sqlite3.DatabaseError(verdict)
+            return int(copy.execute("SELECT coalesce(max(id), 0) FROM records").fetchone()[0])
+
+    def close(self) -> None:
+        with self._lock:
+            self._connection.close()
+
+    def _prepare(self) -> None:
+        version = version_of(self._connection, self.path)
+        self.rows("PRAGMA journal_mode = WAL")
+        # A device erases what we acknowledge, so a commit must survive a power cut.
+        self.rows("PRAGMA synchronous = FULL")
+        self.rows(f"PRAGMA journal_size_limit = {_LARGEST_IDLE_LOG_BYTES}")
+        if version < SCHEMA_VERSION:
+            with self.transaction() as connection:
+                upgrade(connection, self.path)

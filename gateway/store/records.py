@@ -1,0 +1,155 @@
+"""Records, each kept once as the signed frame that it came in, and the frames that were refused."""
+
+import sqlite3
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from gateway.store.database import Database
+from gateway.store.digest import digest
+from node_runtime.codec.fields import CodecError
+from node_runtime.codec.frames import HEARTBEAT, Record, parse_record
+from node_runtime.codec.signing import SIGNATURE_BYTES
+
+QUARANTINED_PER_CAUSE = 200  # so that a flood of one kind does not push out the others
+QUARANTINED_BYTES = 512
+
+_ROWS_AT_ONCE = 5000
+_INSERT = """
+INSERT INTO records (device, life, sequence, signature, kind, revision, time_s, received_s, frame)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING
+"""
+_COUNT_DUPLICATES = """
+INSERT INTO facts VALUES ('duplicates', ?) ON CONFLICT DO UPDATE SET value = value + excluded.value
+"""
+_QUARANTINE = """
+INSERT INTO quarantine
+VALUES (?1, 1 + coalesce((SELECT max(number) FROM quarantine WHERE cause = ?1), 0), ?2, ?3, ?4)
+"""
+_TRIM_QUARANTINE = f"""
+DELETE FROM quarantine WHERE cause = ?1
+AND number <= (SELECT max(number) FROM quarantine WHERE cause = ?1) - {QUARANTINED_PER_CAUSE}
+"""
+_UNCLOSED_SIGHTINGS = """
+SELECT record, mark FROM sightings WHERE incident IS NULL UNION ALL
+SELECT record, mark FROM sightings
+WHERE incident IN (SELECT id FROM incidents WHERE state IN ('open', 'acknowledged'))
+"""
+
+
+class StoredRecord(NamedTuple):
+    id: int  # counts from 1, in the order that they came
+    record: Record
+    received_s: int  # by the gateway's clock, when its first copy came
+
+
+class Refusal(NamedTuple):
+    cause: str
+    frame: bytes
+
+
+class Store(Database):
+    def commit(
+        self, frames: Iterable[bytes], received_s: int, refusals: Iterable[Refusal] = ()
+    ) -> int:
+        """Make verified frames durable, all or none. Returns how many were new."""
+        new, duplicates = [], 0
+        with self.transaction() as database:
+            cursor = database.cursor()
+            for frame in frames:
+                record = parse_record(frame)
+                identity = (record.device, record.life, record.sequence, frame[-SIGNATURE_BYTES:])
+                rest = (record.kind, record.revision, record.time_s, received_s, frame)
+                if cursor.execute(_INSERT, identity + rest).rowcount:
+                    new.append((cursor.lastrowid or 0, record, received_s))
+                else:
+                    duplicates += 1
+            digest(database, new)
+            if duplicates:
+                database.execute(_COUNT_DUPLICATES, (duplicates,))
+            _quarantine(database, list(refusals), received_s)
+        return len(new)
+
+    def count(self) -> int:
+        """No record is ever deleted, so it is the last id."""
+        return int(self.rows("SELECT coalesce(max(id), 0) FROM records")[0][0])
+
+    def holds(self, frame: bytes) -> bool:
+        try:
+            record = parse_record(frame)
+        except CodecError:
+            return False
+        identity = (record.device, record.life, record.sequence, frame)
+        query = "SELECT 1 FROM records WHERE (device, life, sequence, frame) = (?, ?, ?, ?)"
+        return bool(self.rows(query, *identity))
+
+    def duplicates(self) -> int:
+        return int(self.fact("duplicates") or 0)
+
+    def refused(self) -> dict[str, int]:
+        """How many frames have ever been refused, by cause."""
+        return dict(self.rows("SELECT cause, max(number) FROM quarantine GROUP BY cause"))
+
+    def quarantine(self) -> list[dict[str, str | int]]:
+        """The last frames that were refused, newest first."""
+        query = "SELECT cause, received_s, size, frame FROM quarantine ORDER BY 2 DESC, number DESC"
+        return [
+            {"cause": cause, "received_s": received_s, "size": size, "frame": frame.hex()}
+            for cause, received_s, size, frame in self.rows(query)
+        ]
+
+    def revoked(self) -> frozenset[int]:
+        return frozenset(device for (device,) in self.rows("SELECT device FROM revoked"))
+
+    def revoke(self, device: int, now_s: int) -> None:
+        self.rows("INSERT OR IGNORE INTO revoked VALUES (?, ?)", device, now_s)
+
+    def reinstate(self, device: int) -> None:
+        self.rows("DELETE FROM revoked WHERE device = ?", device)
+
+    def records(self, kind: int | None = None, after: int = 0) -> list[StoredRecord]:
+        """The records of one kind, or all, in the order that they came."""
+        if kind is None:
+            return self._select("WHERE id > ? ORDER BY id", after)
+        return self._select("WHERE kind = ? AND id > ? ORDER BY id", kind, after)
+
+    def stream(self, until: int) -> Iterator[StoredRecord]:
+        """The records up to an id, with few in memory at once."""
+        for after in range(0, until, _ROWS_AT_ONCE):
+            last = min(until, after + _ROWS_AT_ONCE)
+            yield from self._select("WHERE id > ? AND id <= ? ORDER BY id", after, last)
+
+    def record(self, id_: int) -> StoredRecord:
+        return self._select("WHERE id = ?", id_)[0]
+
+    def of_device(self, device: int, kind: int, after: int = 0) -> list[StoredRecord]:
+        # The plus keeps SQLite from the index by kind, which holds every device's.
+        return self._select("WHERE device = ? AND +kind = ? AND +id > ?", device, kind, after)
+
+    def last_heartbeat(self, device: int, received_by_s: float) -> StoredRecord | None:
+        where = "WHERE device = ? AND +kind = ? AND received_s <= ? ORDER BY time_s DESC LIMIT 1"
+        return next(iter(self._select(where, device, HEARTBEAT, received_by_s)), None)
+
+    def latest(self, aspect: int, after: int = 0) -> list[StoredRecord]:
+        """Each device's newest record of a kind, or its newest silence, if it came after an id."""
+        where = "WHERE id IN (SELECT record FROM latest WHERE aspect = ? AND record > ?)"
+        return self._select(where, aspect, after)
+
+    def newest_since(self, kind: int, since_s: float) -> dict[int, int]:
+        """The id of each device's newest record of a kind, if it was made since then."""
+        query = "SELECT device, record FROM latest WHERE aspect = ? AND time_s >= ?"
+        return dict(self.rows(query, kind, since_s))
+
+    def unclosed_sightings(self) -> set[tuple[int, int]]:
+        """The (record, mark) of each that is in no incident yet, or in one that is not closed."""
+        return set(self.rows(_UNCLOSED_SIGHTINGS))
+
+    def _select(self, clauses: str, *values: object) -> list[StoredRecord]:
+        rows = self.rows(f"SELECT id, frame, received_s FROM records {clauses}", *values)
+        return [StoredRecord(id_, parse_record(frame), time_s) for id_, frame, time_s in rows]
+
+
+def _quarantine(database: sqlite3.Connection, refusals: list[Refusal], received_s: int) -> None:
+    for cause, frame in refusals:
+        database.execute(_QUARANTINE, (cause, received_s, len(frame), frame[:QUARANTINED_BYTES]))
+    for cause in {refusal.cause for refusal in refusals}:
+        database.execute(_TRIM_QUARANTINE, (cause,))

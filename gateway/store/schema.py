@@ -1,0 +1,121 @@
+"""The store's tables, and the steps from each version to the next."""
+
+import sqlite3
+from collections.abc import Callable
+from pathlib import Path
+
+from gateway.store.digest import digest
+from node_runtime.codec.frames import parse_record
+from planner.plan import InputError
+
+_APPLICATION_ID = int.from_bytes(b"MNSW")
+_ROWS_AT_ONCE = 10_000
+
+# The signature is part of a record's identity: should a board restored from an old image use a
+# number twice, both reports are kept.
+_VERSION_1 = """
+CREATE TABLE records (
+    id          INTEGER PRIMARY KEY,
+    device      INTEGER NOT NULL,
+    life        INTEGER NOT NULL,
+    sequence    INTEGER NOT NULL,
+    signature   BLOB    NOT NULL,
+    kind        INTEGER NOT NULL,
+    revision    INTEGER NOT NULL,
+    time_s      INTEGER NOT NULL,
+    received_s  INTEGER NOT NULL,
+    frame       BLOB    NOT NULL,
+    UNIQUE (device, life, sequence, signature)
+);
+CREATE INDEX records_by_kind ON records (kind)
+"""
+_VERSION_2 = """
+CREATE TABLE latest (
+    aspect  INTEGER NOT NULL,
+    device  INTEGER NOT NULL,
+    time_s  INTEGER NOT NULL,
+    record  INTEGER NOT NULL REFERENCES records,
+    PRIMARY KEY (aspect, device)
+) WITHOUT ROWID;
+CREATE TABLE incidents (
+    id              INTEGER PRIMARY KEY,
+    version         INTEGER NOT NULL DEFAULT 0,
+    state           TEXT    NOT NULL DEFAULT 'open',
+    opened_s        INTEGER NOT NULL,
+    updated_s       INTEGER NOT NULL,
+    acknowledged_s  INTEGER,
+    closed_s        INTEGER,
+    merged_into     INTEGER REFERENCES incidents,
+    note            TEXT    NOT NULL DEFAULT '',
+    finding         TEXT    NOT NULL DEFAULT '',
+    evidence        TEXT    NOT NULL DEFAULT '',
+    sent_to_topic   INTEGER NOT NULL DEFAULT 0,
+    sent_to_webhook INTEGER NOT NULL DEFAULT 0
+);
+CREATE INDEX incidents_by_state ON incidents (state);
+CREATE TABLE sightings (
+    record    INTEGER NOT NULL REFERENCES records,
+    mark      INTEGER NOT NULL,
+    incident  INTEGER REFERENCES incidents,
+    PRIMARY KEY (record, mark)
+) WITHOUT ROWID;
+CREATE INDEX sightings_by_incident ON sightings (incident);
+CREATE TABLE quarantine (
+    cause       TEXT    NOT NULL,
+    number      INTEGER NOT NULL,
+    received_s  INTEGER NOT NULL,
+    size        INTEGER NOT NULL,
+    frame       BLOB    NOT NULL,
+    PRIMARY KEY (cause, number)
+) WITHOUT ROWID;
+CREATE TABLE revoked (device INTEGER PRIMARY KEY, since_s INTEGER NOT NULL);
+CREATE TABLE facts (name TEXT PRIMARY KEY, value NOT NULL)
+"""
+
+
+def _create(database: sqlite3.Connection, statements: str) -> None:
+    # One by one, as `executescript` would end the transaction.
+    for statement in statements.split(";"):
+        database.execute(statement)
+
+
+def _to_version_1(database: sqlite3.Connection) -> None:
+    _create(database, _VERSION_1)
+    database.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+
+
+def _to_version_2(database: sqlite3.Connection) -> None:
+    _create(database, _VERSION_2)
+    old = database.execute("SELECT id, frame, received_s FROM records ORDER BY id")
+    while rows := old.fetchmany(_ROWS_AT_ONCE):
+        digest(database, [(id_, parse_record(frame), time_s) for id_, frame, time_s in rows])
+
+
+_STEPS: tuple[Callable[[sqlite3.Connection], None], ...] = (_to_version_1, _to_version_2)
+SCHEMA_VERSION = len(_STEPS)
+
+
+def version_of(database: sqlite3.Connection, path: Path) -> int:
+    """0 for an empty file. It refuses a database that is not ours to write to."""
+    tables, program, version = database.execute(
+        "SELECT (SELECT count(*) FROM sqlite_master), application_id, user_version "
+        "FROM pragma_application_id, pragma_user_version"
+    ).fetchone()
+    if not tables:
+        return 0
+    if program != _APPLICATION_ID:
+        raise InputError("is a database of some other program", path)
+    if not 1 <= version <= SCHEMA_VERSION:
+        raise InputError(
+            f"has schema version {version}, and this release reads versions up to "
+            f"{SCHEMA_VERSION}. Upgrade Mainswatch.",
+            path,
+        )
+    return int(version)
+
+
+def upgrade(database: sqlite3.Connection, path: Path) -> None:
+    """Call it in a transaction, so that an interruption leaves the old version whole."""
+    for step in _STEPS[version_of(database, path) :]:
+        step(database)
+    database.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")

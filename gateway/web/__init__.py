@@ -1,0 +1,1 @@
+"""The status page, the JSON API, the health check and the metrics."""

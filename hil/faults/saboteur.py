@@ -1,0 +1,154 @@
+"""Who decides what goes wrong, and when. Each spell of faults is bounded, to bound the run."""
+
+import itertools
+import random
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from hil.bench import Bench, Packet, VirtualClock, Wake
+from hil.faults.clock import write_clock_ms
+from hil.faults.link import bad_link
+from hil.faults.servers import Server, wait_until_healthy
+from planner.plan import Device, Role
+
+FAULTS = ("gateway_kills", "broker_kills", "power_cuts", "dropped", "repeated", "reordered")
+
+_KILL_AT_FRAME = {2: "gateway", 6: "broker", 14: "gateway", 30: "broker", 45: "gateway"}
+_LONGEST_KILL_DELAY_S = 0.003  # after the frame, so that it may fall before, in or after the commit
+_SESSIONS_IN_AN_OUTAGE = 2
+_FATES = ("dropped", "repeated", "reordered", None, None, None, None)
+_MOST_OF_A_FATE = 5
+_MOST_CUTS_OF_A_ROLE, _MOST_CUTS_OF_A_BOARD = 8, 2
+_CUT_CHANCE = 0.4
+_WRITES_IN_A_WAKE = 6
+
+
+class Saboteur:
+    def __init__(self, servers: dict[str, Server], seed: int) -> None:
+        self.counts = dict.fromkeys(FAULTS, 0)
+        self._servers, self._page = servers, ""
+        # One each, so that the threads' timing does not change where the power fails.
+        self._link_chance, self._cut_chance = random.Random(seed), random.Random(seed)
+        self._lock = threading.Lock()
+        self._is_calm = True
+        self._so_far: Counter[object] = Counter()
+        self._fates = itertools.cycle(self._link_chance.sample(_FATES, len(_FATES)))
+        self._held: list[bytes] = []
+
+    def begin(self) -> None:
+        with self._lock:
+            self._is_calm, self._so_far = False, Counter()
+
+    def relent(self) -> None:
+        """The faults stop, and whatever is down is started."""
+        self._is_calm = True
+        self._restart()
+
+    def meddle(self, packet: bytes, is_up: bool, send: Callable[[bytes], None]) -> None:
+        with self._lock:
+            fate = None if self._is_calm else next(self._fates)
+            if fate == "reordered" and not is_up:
+                fate = None  # on another board's session, an acknowledgement would only be dropped
+            if fate and self._may(fate, _MOST_OF_A_FATE):
+                self.counts[fate] += 1
+            else:
+                fate = None
+            if fate == "reordered":
+                self._held.append(packet)
+                return
+            for _ in range({"dropped": 0, "repeated": 2}.get(fate or "", 1)):
+                send(packet)
+            if is_up and fate != "dropped":
+                while self._held:
+                    send(self._held.pop())
+                self._kill_if_due()
+
+    def note_session(self) -> None:
+        self._so_far["sessions since a kill"] += 1
+
+    def before_wake(self) -> None:
+        if self._so_far["sessions since a kill"] >= _SESSIONS_IN_AN_OUTAGE:
+            self._restart()
+
+    def write_to_cut(self, device: Device, heard: Sequence[Packet]) -> int | None:
+        """A receiver is spared while a droplet hands over. That loss would need `collect`."""
+        is_spared = self._is_calm or (device.role is Role.RECEIVER and bool(heard))
+        is_spared |= self._so_far[device.role] >= _MOST_CUTS_OF_A_ROLE
+        is_spared |= self._so_far[device.number] >= _MOST_CUTS_OF_A_BOARD
+        if is_spared or self._cut_chance.random() > _CUT_CHANCE:
+            return None
+        return self._cut_chance.randrange(_WRITES_IN_A_WAKE)
+
+    def note_cut(self, device: Device) -> None:
+        self.counts["power_cuts"] += 1
+        self._so_far.update([device.role, device.number])
+
+    def _may(self, what: str, most: int) -> bool:
+        self._so_far[what] += 1
+        return self._so_far[what] <= most
+
+    def _kill_if_due(self) -> None:
+        if self._is_calm or not all(server.is_running for server in self._servers.values()):
+            return
+        self._so_far["frames"] += 1
+        if name := _KILL_AT_FRAME.get(self._so_far["frames"]):
+            time.sleep(self._link_chance.uniform(0, _LONGEST_KILL_DELAY_S))
+            self._servers[name].kill()
+            self.counts[f"{name}_kills"] += 1
+            self._so_far["sessions since a kill"] = 0
+
+    def _restart(self) -> None:
+        with self._lock:
+            for name, server in self._servers.items():
+                if not server.is_running:
+                    address = server.start()
+                    self._page = address if name == "gateway" else self._page
+                    wait_until_healthy(self._page)
+
+
+class SabotagedBench(Bench):
+    """A board whose power fails starts again at once, and has lost the time."""
+
+    def __init__(
+        self, folder: Path, command: Sequence[str], clock: VirtualClock, saboteur: Saboteur
+    ) -> None:
+        super().__init__(folder, command, clock)
+        self._saboteur, self._clock_file = saboteur, clock_file(folder)
+
+    def wake(self, device: Device, reading: int | None, heard: Sequence[Packet] = ()) -> Wake:
+        if device.role in (Role.SENSOR, Role.RECEIVER):
+            write_clock_ms(self._clock_file, self.clock.now_ms)
+        self._saboteur.before_wake()
+        first = self.run(device, reading, heard, self._saboteur.write_to_cut(device, heard))
+        if first.sleep_ms >= 0:
+            return first
+        self._saboteur.note_cut(device)
+        self.clock_error_ms[device.number] = -self.clock.now_ms
+        again = self.run(device, reading, heard)
+        return Wake(again.sleep_ms, first.transmitted + again.transmitted)
+
+
+def clock_file(boards: Path) -> Path:
+    return boards / "clock"
+
+
+@contextmanager
+def sabotaged_servers(
+    plan: Path, store: Path, boards: Path, now_ms: int, seed: int
+) -> Iterator[tuple[Saboteur, int]]:
+    """A broker and a gateway behind a bad link. Also yields the port that boards should use."""
+    boards.mkdir(exist_ok=True)
+    write_clock_ms(clock_file(boards), now_ms)
+    with closing(Server("broker", 0, log=boards / "broker.log")) as broker:
+        port = int(broker.start())
+        broker.arguments = ("broker", port)
+        arguments = ("gateway", plan, store, port, clock_file(boards))
+        with closing(Server(*arguments, log=boards / "gateway.log")) as gateway:
+            saboteur = Saboteur({"broker": broker, "gateway": gateway}, seed)
+            saboteur.relent()
+            with bad_link(port, saboteur.meddle, saboteur.note_session) as link_port:
+                yield saboteur, link_port

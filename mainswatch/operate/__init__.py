@@ -1,0 +1,1 @@
+"""The `gateway` command, and what an operator does beside it."""

@@ -1,0 +1,125 @@
+"""The gateway's addresses and secrets, from its options. No message repeats a secret or a URL."""
+
+import logging
+import os
+import re
+import ssl
+from os import PathLike
+from pathlib import Path
+from urllib.parse import SplitResult, unquote, urlsplit
+
+from gateway.connection import Broker
+from gateway.incidents.webhook import Webhook
+from gateway.sockets import LOOPBACK, is_loopback
+from planner.errors import InputError
+from planner.files import read_text
+
+PASSWORD = "MAINSWATCH_GATEWAY_PASSWORD"
+TOKEN = "MAINSWATCH_TOKEN"
+WEBHOOK = "MAINSWATCH_WEBHOOK"
+WEBHOOK_SECRET = "MAINSWATCH_WEBHOOK_SECRET"
+
+_MQTT_PORTS = {"mqtt": 1883, "mqtts": 8883}
+_SHORTEST_TOKEN = 16
+
+_log = logging.getLogger(__name__)
+
+File = str | PathLike[str]
+
+
+def parse_address(text: str | None, option: str, usual_port: int) -> tuple[str, int]:
+    """`HOST:PORT`, or either alone."""
+    text = f":{text}" if text and text.isdecimal() else text or ""
+    parts = _split(f"//[{text}]" if text.count(":") > 1 and "[" not in text else f"//{text}")
+    if parts is None or parts.path or parts.username is not None:
+        raise InputError(f"{option} must be an address and a port, such as 127.0.0.1:{usual_port}")
+    return parts.hostname or LOOPBACK, usual_port if parts.port is None else parts.port
+
+
+def choose_broker(
+    url: str | None, listen: str | None, authority: File | None, password_file: File | None
+) -> Broker | tuple[str, int]:
+    """The outside one, or else where the embedded one listens."""
+    if url is None:
+        if authority is not None or password_file is not None:
+            raise InputError("--authority and --password-file are for --broker")
+        return parse_address(listen, "--broker-listen", _MQTT_PORTS["mqtt"])
+    if listen is not None:
+        raise InputError("--broker-listen is for the embedded broker, in place of --broker")
+    parts = _split(url)
+    if not (parts and parts.scheme in _MQTT_PORTS and parts.hostname and parts.path in ("", "/")):
+        raise InputError(
+            "--broker must be like mqtt://HOST:1883, or mqtts://USER@HOST:8883 for TLS"
+        )
+    if parts.password is not None:
+        cause = (
+            f"others can read a command line. Put the password in --password-file or {PASSWORD}."
+        )
+        raise InputError(cause, "--broker")
+    is_tls, password = parts.scheme == "mqtts", _secret(password_file, PASSWORD)
+    if authority is not None and not is_tls:
+        raise InputError("--authority is for a broker with TLS: mqtts://HOST")
+    if password is not None and not parts.username:
+        raise InputError(f"a password needs a user: {parts.scheme}://USER@HOST", "--broker")
+    if password is not None and not (is_tls or is_loopback(parts.hostname)):
+        _log.warning("the broker's password crosses the network in the clear. Use mqtts://.")
+    return Broker(
+        parts.hostname,
+        parts.port or _MQTT_PORTS[parts.scheme],
+        _trust(authority) if is_tls else None,
+        unquote(parts.username) if parts.username else None,
+        password,
+    )
+
+
+def read_token(file: File | None, page_host: str) -> str | None:
+    token = _secret(file, TOKEN)
+    if token is None and not is_loopback(page_host):
+        raise InputError(f"to listen beyond this computer, give a token in --token-file or {TOKEN}")
+    if token is not None and not re.fullmatch(
+        f"[!-~]{{{_SHORTEST_TOKEN},}}", token := token.strip()
+    ):
+        cause = f"the token must be {_SHORTEST_TOKEN} or more ASCII characters, with no space"
+        raise InputError(f"{cause}. `openssl rand -hex 16` makes one.", file or TOKEN)
+    return token
+
+
+def read_webhook(url: str | None) -> Webhook | None:
+    if not (url := (url or os.environ.get(WEBHOOK, "")).strip()):
+        return None
+    parts = _split(url)
+    is_plain = re.fullmatch("[!-~]+", url) and parts and parts.username is None
+    if not (is_plain and parts and parts.scheme in ("http", "https") and parts.hostname):
+        raise InputError("the webhook must be an http:// or https:// URL, with no login or space")
+    return Webhook(url, _secret(None, WEBHOOK_SECRET))
+
+
+def _split(url: str) -> SplitResult | None:
+    try:
+        parts = urlsplit(url)
+        _ = parts.port, (parts.hostname or "").encode("idna")  # each raises if it is wrong
+    except ValueError:
+        return None
+    return parts
+
+
+def _secret(file: File | None, variable: str) -> str | None:
+    if file is None:
+        return os.environ.get(variable) or None
+    lines = [line for line in read_text(Path(file), may_guess=False).split("\n") if line.strip()]
+    if len(lines) != 1:
+        raise InputError("must hold the secret on one line, and nothing else", file)
+    return lines[0]
+
+
+def _trust(authority: File | None) -> ssl.SSLContext:
+    """That certificate alone, or else the system's."""
+    if authority is None:
+        return ssl.create_default_context()
+    pem = read_text(Path(authority)).encode("ascii", "ignore").decode()
+    if "-----BEGIN CERTIFICATE-----" in pem:
+        try:
+            return ssl.create_default_context(cadata=pem)
+        except ssl.SSLError:
+            pass
+    raise InputError("is not a certificate in PEM form", authority)

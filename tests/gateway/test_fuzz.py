@@ -1,0 +1,132 @@
+"""Seeded fuzzing of the decoders. MAINSWATCH_FUZZ_SCALE makes it longer."""
+
+import hmac
+import os
+import random
+from collections import Counter
+from contextlib import suppress
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gateway.exports import exports
+from gateway.health import Fleet
+from gateway.intake import CAUSES, Intake
+from gateway.status import status_of
+from node_runtime.codec import bodies, frames
+from node_runtime.codec.fields import CodecError
+from node_runtime.codec.table import decode_table
+from planner.plan import slot_table
+
+from sites import LATER_S, LONG_LINE
+from support import SITE_KEY, START_S, frame
+
+SCALE = int(os.environ.get("MAINSWATCH_FUZZ_SCALE", "1"))
+KEY = SITE_KEY.device_key(1)
+PIECE = frame(frames.SYNOPSIS, bodies.encode_synopsis([(1, 5, 9), (2, 6, 99), (1, 7, 10)]))
+RECORDS = [
+    frame(frames.DETECTION, bytes(6)),
+    frame(frames.HEARTBEAT, bytes(32), device=2),
+    PIECE,
+    frame(frames.RELAY, PIECE, device=3),
+]
+
+
+def mutated(seeds, chance):
+    data = bytearray(chance.choice(seeds))
+    for _ in range(chance.randint(1, 3)):
+        at, other = chance.randrange(len(data) + 1), chance.choice(seeds)
+        match chance.randrange(6):
+            case 0 if at < len(data):
+                data[at] ^= 1 << chance.randrange(8)
+            case 1:
+                data[at : at + 4] = chance.choice([bytes(4), b"\xff" * 4, chance.randbytes(4)])
+            case 2:
+                del data[at : at + chance.choice([1, 9, 300])]
+            case 3:
+                data[at:at] = chance.randbytes(chance.choice([1, 9, 300]))
+            case 4:
+                data[at:] = other[chance.choice([at, -12]) :]
+            case _:
+                data += other
+    return bytes(data)
+
+
+def signed(content, key=KEY):
+    return content + hmac.digest(key, content, "sha256")[:12]
+
+
+def test_no_mutated_frame_is_stored_or_acknowledged(store):
+    intake, chance, genuine = Intake(store, SITE_KEY), random.Random(0), 0
+    for _ in range(20 * SCALE):
+        batch = [mutated(RECORDS, chance) for _ in range(1000)]
+        genuine += (intact := sum(data in RECORDS for data in batch))
+        assert len(intake.take(batch)) == intact
+    assert {each for (each,) in store.rows("SELECT frame FROM records")} <= set(RECORDS)
+    assert sum(store.refused().values()) == 20_000 * SCALE - genuine
+    assert set(store.refused()) == set(CAUSES) - {"malformed", "revoked"}
+
+
+@pytest.mark.parametrize("decode", [decode_table, frames.decode_ack])
+def test_no_mutated_table_or_acknowledgement_is_accepted(site, decode):
+    plan, chance, causes = site(LONG_LINE).plan, random.Random(1), Counter()
+    table = slot_table(plan, plan.devices[0], SITE_KEY)
+    seeds = [
+        table,
+        frames.encode_ack(frames.Ack(device=1, life=2, sequence=3, time_ms=4, table=table), KEY),
+    ]
+    for _ in range(10_000 * SCALE):
+        data = mutated(seeds, chance)
+        try:
+            decode(data, KEY)
+            assert data == seeds[decode is frames.decode_ack]
+        except CodecError as error:
+            causes[error.cause] += 1
+        with suppress(CodecError):  # and past the signature, no other error
+            decode(signed(data[:-12]), KEY)
+    assert causes["forged"] > 100
+
+
+@given(st.binary(max_size=320))
+def test_any_bytes_are_decoded_or_refused_with_a_cause(data):
+    readers = (frames.parse_record, frames.decode_announcement, bodies.decode_synopsis)
+    for read in (*readers, bodies.decode_detection, bodies.decode_heartbeat):
+        with suppress(CodecError):
+            read(data)
+    for read in (decode_table, frames.decode_ack):
+        with pytest.raises(CodecError):
+            read(data, KEY)
+
+
+@pytest.mark.parametrize("seed", range(3 * SCALE))
+def test_nonsense_from_a_device_with_a_good_key_stops_no_part_of_the_gateway(site, seed):
+    site, chance = site(LONG_LINE, "aceg"), random.Random(seed)
+    intake, last = Intake(site.store, SITE_KEY, lambda: LATER_S * 1000), site.plan.last_device
+
+    def time_s():
+        return chance.choice([0, 1, START_S, START_S + chance.randrange(9000), 2**32 - 1])
+
+    def nonsense():
+        marks = [(chance.choice([1, 1, 2]), time_s(), chance.randint(7, last)) for _ in range(24)]
+        kind, body, device = chance.choice(
+            [
+                (frames.DETECTION, chance.randbytes(6), chance.randint(0, last + 1)),
+                (frames.HEARTBEAT, chance.randbytes(32), chance.randint(0, last + 1)),
+                (frames.SYNOPSIS, bodies.encode_synopsis(marks[: chance.randrange(25)]), last),
+            ]
+        )
+        header = {name: chance.randrange(4) for name in ("life", "sequence", "flags")}
+        revision = chance.choice([0, 1, 1, 1, 1, 65_535])
+        return frame(kind, body, device=device, revision=revision, time_s=time_s(), **header)
+
+    for _ in range(10):
+        assert len(intake.take([nonsense() for _ in range(10)])) == 10
+        incidents = site.incidents()
+        assert not site.store.rows("SELECT * FROM sightings WHERE incident IS NULL")
+        if incidents and chance.random() < 0.5:
+            site.book.advance(chance.choice(incidents).id, "closed", LATER_S)
+    devices = Fleet(site.store, site.plans, 3300).health(LATER_S)
+    count = status_of(site.store, site.plans, devices, LATER_S, running=False).records
+    files = {name: [*lines()] for name, lines in exports(site.store, site.plans, count).items()}
+    assert len(files["records.csv"]) == 1 + count

@@ -1,0 +1,140 @@
+"""Flags, lost cover, and a new plan's way to real firmware."""
+
+from contextlib import closing
+
+import pytest
+
+from gateway.broker import embedded_broker
+from gateway.health import Fleet, lost_cover
+from gateway.intake import Intake
+from gateway.listener import listen
+from gateway.rollout import Rollout, start_of
+from gateway.sockets import LOOPBACK
+from hil.bench import Bench, VirtualClock
+from hil.provision import Settings
+from node_runtime.codec.frames import CLOCK_UNSET, HEARTBEAT, SAFE_MODE, parse_record
+from planner.plan import Role, slot_table
+
+from sites import LATER_S, LINE
+from support import SITE_KEY, START_S, frame
+
+PATIENCE_S = 2 * 7200 + 3600
+
+
+def health(site, now_s=LATER_S):
+    return {
+        each.node: each
+        for each in Fleet(site.store, site.plans, 3300).health(now_s)
+        if each.role != "droplet"
+    }
+
+
+@pytest.mark.parametrize(
+    ("beat", "flags"),
+    [
+        ({"battery_mv": 3300, "clock_error_ms": 75_000, "drift_ppm": -50_000}, ()),
+        ({"battery_mv": 3299}, ("low_battery",)),
+        ({"clock_error_ms": -75_001}, ("clock_drift",)),
+        ({"drift_ppm": 70_000}, ("clock_drift",)),
+        ({"flags": CLOCK_UNSET}, ("clock_drift",)),
+        ({"flags": SAFE_MODE}, ("safe_mode",)),
+        ({"records_dropped": 1}, ("dropped_records",)),
+        ({"quiet_until_s": LATER_S - 4000}, ("probe_failed",)),
+    ],
+)
+def test_a_heartbeat_is_flagged(site, beat, flags):
+    site = site(LINE)
+    site.heartbeat("a", **{"quiet_until_s": LATER_S} | beat)
+    assert health(site)["a"].flags == flags
+
+
+def test_a_sensor_in_alarm_has_no_failed_probe(site):
+    site = site(LINE)
+    site.alarm("a", quiet_until_s=START_S - 900)
+    site.heartbeat("a", START_S - 900, LATER_S + 7200)
+    found = health(site, LATER_S + 7200)["a"]
+    assert (found.in_alarm, found.flags) == (True, ())
+    site.quiet("a", LATER_S + 14_400)
+    assert not health(site, LATER_S + 14_400)["a"].in_alarm
+
+
+def test_neither_a_late_heartbeat_nor_a_replay_passes_for_the_newest(site):
+    site, sent = site(LINE), []
+    commit, site.deliver = site.deliver, lambda data, time_s: sent.append(data)
+    site.heartbeat("a", START_S, START_S, battery_mv=3600)
+    site.heartbeat("a", LATER_S, LATER_S, battery_mv=3000)
+    commit(sent[1], LATER_S)
+    commit(sent[0], LATER_S + 1)
+    commit(sent[1], LATER_S + PATIENCE_S)
+    assert health(site, LATER_S + PATIENCE_S + 1)["a"].flags == ("silent", "low_battery")
+
+
+def test_a_pipe_loses_its_cover_with_its_last_working_sensor(site):
+    site = site(LINE)
+
+    def lost(now_s):
+        return lost_cover(site.plan, [*health(site, now_s).values()]).pipes
+
+    site.quiet("ad")
+    assert (health(site)["b"].flags, lost(LATER_S)) == (("never_heard",), ("b-c",))
+    site.quiet("c", LATER_S + 100)
+    assert lost(LATER_S + PATIENCE_S) == ()
+    assert lost(LATER_S + PATIENCE_S + 1) == ("a-b",)
+    site.store.revoke(site.number(Role.SENSOR, "c"), 0)
+    assert lost(LATER_S) == ("b-c",)
+
+
+def test_a_device_that_left_the_plan_is_shown_only_while_it_still_reports(site):
+    site = site(LINE)
+    site.quiet("a")
+    site.folder.save(site.plan.with_sensors({"b": (1,)}))
+    site.plans.refresh()
+    assert health(site)[None].flags == ("not_in_plan",)
+    assert None not in health(site, LATER_S + PATIENCE_S + 1)
+
+
+def test_all_sensors_change_to_a_new_plan_in_the_same_cycle(site, tmp_path, interpreter):
+    site, clock = site(LINE), VirtualClock(START_S * 1000)
+    sensors, awake = site.plan.with_role(Role.SENSOR)[:2], {1: [], 2: []}
+    rollout = Rollout(site.store, site.plans, SITE_KEY, clock)
+    with (
+        embedded_broker() as port,
+        listen(Intake(site.store, SITE_KEY, clock, rollout.table_for), LOOPBACK, port),
+        closing(Bench(tmp_path / "boards", interpreter, clock)) as bench,
+    ):
+        due = {}
+        for sensor in sensors:
+            table, key = slot_table(site.plan, sensor, SITE_KEY), SITE_KEY.device_key(sensor.number)
+            bench.install(sensor, table, key, Settings(LOOPBACK, port, SITE_KEY.site, 10))
+            due[sensor] = clock.now_ms + 150_000
+        site.folder.save(site.plan.with_sensors({"a": (3,), "b": (9,)}))
+        site.plans.refresh()
+        while clock.now_ms < (START_S + 8 * 3600) * 1000:
+            sensor = min(due, key=due.get)
+            clock.now_ms = due[sensor]
+            awake[sensor.number].append((clock.now_ms // 1000 - START_S) // 300)
+            due[sensor] += bench.wake(sensor, 0).sleep_ms
+            if clock.now_ms // 1000 == START_S + 7350 and sensor is sensors[1]:
+                waiting = health(site, START_S + 7350)["a"]
+    assert start_of(site.store, 2) == START_S + 150 + 7200 + 3600
+    assert awake[1][:10] == [0, 6, 12, 18, 24, 30, 36, 42, 51, 63]
+    assert awake[2][7:10] == [42, 57, 69]
+    assert (waiting.revision, waiting.next_revision) == (1, 2)
+    now = health(site, clock.now_ms // 1000)["a"]
+    assert (now.revision, now.next_revision, now.tables_refused) == (2, None, 0)
+
+
+def test_no_table_goes_to_a_device_that_cannot_use_it(site):
+    site = site(LINE)
+    rollout = Rollout(site.store, site.plans, SITE_KEY, lambda: 0)
+    site.folder.save(site.plan.with_sensors({"a": (3,), "b": ()}))
+    site.plans.refresh()
+
+    def table(device, revision, waiting=0):
+        body = bytes(30) + waiting.to_bytes(2, "little")
+        return rollout.table_for(
+            parse_record(frame(HEARTBEAT, body, device=device, revision=revision))
+        )
+
+    assert table(1, 1)
+    assert [table(1, 2), table(1, 3), table(1, 1, waiting=2), table(2, 1), table(3, 1)] == [b""] * 5

@@ -1,0 +1,230 @@
+"""Grouping, states and the advice of incidents. `locate` reads the same store afresh."""
+
+import json
+import os
+import random
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from gateway.inference.reports import Rates
+from mainswatch import InputError, locate_events, place_sensors
+from node_runtime.codec import bodies
+from node_runtime.codec.frames import DETECTION, SYNOPSIS
+from planner.network.reading import read_model
+from planner.plan import Role
+
+from sites import LATER_S, LINE, LONG_LINE
+from support import START_S
+
+
+def lists(incidents):
+    return [set(incident.suspects) for incident in incidents]
+
+
+def test_an_incident_narrows_as_evidence_comes_and_keeps_its_number(site):
+    site = site(LONG_LINE)
+    assert site.incidents() == []
+    site.alarm("c")
+    (first,) = site.incidents()
+    assert (first.id, first.state, first.kind, first.opened_s) == (1, "open", "burst", START_S)
+    assert first.probability == pytest.approx({"b-c": 0.5, "c-d": 0.5}, abs=0.01)
+    site.quiet("bh")
+    (second,) = site.incidents()
+    assert (second.id, second.version, second.suspects) == (1, 2, ("c-d",))
+    assert [(each.time_s, each.text, each.sighting) for each in second.evidence] == [
+        (START_S, "the sensor at c raised an alarm", True),
+        (LATER_S, "the sensor at b read normal", False),
+    ]
+    site.quiet("bh", LATER_S + 7200)
+    (third,) = site.incidents()
+    assert (third.version, third.evidence[-1].time_s) == (2, LATER_S + 7200)
+
+
+def test_two_bursts_that_looked_like_one_are_split(site):
+    site = site(LONG_LINE, (), 2)
+    site.alarm("c")
+    site.alarm("f", START_S + 1)
+    assert [each.suspects[0] for each in site.incidents()] == ["d-e"]
+    site.quiet("de")
+    assert lists(site.incidents()) == [{"a-b"}, {"g-h"}]
+    assert [each.id for each in site.incidents()] == [1, 2]
+
+
+def test_two_incidents_that_turn_out_to_be_one_are_merged(site):
+    site = site(LONG_LINE, "bg")
+    site.alarm("c", START_S)
+    site.send(DETECTION, bytes(6), site.number(Role.SENSOR, "d"), START_S + 1, revision=2)
+    assert [each.kind for each in site.incidents()] == ["burst", "unplaced"]
+    site.folder.save(site.plan)
+    (only,) = site.incidents()
+    assert (only.id, only.suspects[0], only.sightings) == (1, "c-d", 2)
+    assert (site.book.get(2).state, site.book.get(2).merged_into) == ("merged", 1)
+    with pytest.raises(InputError, match="has become part of incident 1"):
+        site.book.advance(2, "closed", 0)
+
+
+@pytest.fixture(scope="module")
+def net3():
+    return read_model("Net3")
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_bursts_at_once_stay_apart_and_locate_agrees(site, net3, seed):
+    """Whatever the order of the reports, and whenever the gateway looks."""
+    site, chance = site(net3, (), 2), random.Random(seed)
+    seen_by = {}
+    for node in site.plan.bursts.site_ids:
+        for pipe in site.plan.bursts.impacts_at(node):
+            seen_by.setdefault(pipe, set()).add(node)
+    bursts = []
+    for pipe in chance.sample(sorted(seen_by), len(seen_by)):
+        near = {other for other in seen_by if seen_by[other] & seen_by[pipe]}
+        if len(bursts) < 2 + seed % 2 and not near & set(bursts):
+            bursts.append(pipe)
+    alarmed = set().union(*map(seen_by.get, bursts))
+    for node in chance.sample(site.plan.bursts.site_ids, len(site.plan.bursts.site_ids)):
+        site.alarm(node) if node in alarmed else site.quiet([node])
+        if chance.random() < 0.1:
+            site.incidents()
+    incidents = site.incidents()
+    assert sorted(len(set(bursts) & each) for each in lists(incidents)) == [1] * len(bursts)
+    found = locate_events(plan=site.path)
+    assert set(found.suspects) == set().union(*lists(incidents))
+    for incident in incidents:
+        expected = {pipe: found.probability[pipe] for pipe in incident.suspects}
+        assert incident.probability == pytest.approx(expected, abs=1e-6)
+
+
+def test_one_droplet_can_tell_of_two_incidents_and_each_closes_alone(site):
+    site = site(LONG_LINE, "abcd")
+    a, b, c, d = ((bodies.PLACE_MARK, START_S, site.number(Role.BEACON, n)) for n in "abcd")
+    event = (bodies.EVENT_MARK, START_S, 99)
+    marks = [a, event, b, c, event, d]
+    site.send(SYNOPSIS, bodies.encode_synopsis(marks), site.plan.last_device, START_S)
+    assert lists(site.incidents()) == [{"a-b"}, {"c-d"}]
+    site.book.advance(1, "closed", LATER_S)
+    assert lists(site.incidents()) == [{"c-d"}]
+    assert locate_events(plan=site.path).suspects == ("c-d",)
+
+
+def test_a_closed_incident_stays_closed_and_a_new_alarm_opens_another(site):
+    site = site(LINE)
+    site.alarm("a")
+    site.incidents()
+    seen = site.book.advance(1, "acknowledged", 10, "crew sent")
+    assert (seen.state, seen.acknowledged_s, seen.version) == ("acknowledged", 10, 2)
+    assert site.book.advance(1, "acknowledged", 20) == seen
+    closed = site.book.advance(1, "closed", 30)
+    assert (closed.closed_s, closed.note, closed.suspects) == (30, "crew sent", ("a-b",))
+    assert (site.incidents(), locate_events(plan=site.path).suspects) == ([], ())
+    site.alarm("a", LATER_S)
+    assert [each.id for each in site.incidents()] == [2]
+    assert site.book.get(1) == closed
+    for number, cause in ((1, "is closed"), (9, "no incident 9"), (10**30, "no incident")):
+        with pytest.raises(InputError, match=cause):
+            site.book.advance(number, "acknowledged", 40)
+
+
+def test_closing_during_an_update_does_not_bring_the_incident_back(site, monkeypatch):
+    site = site(LINE)
+    site.alarm("b")
+    site.incidents()
+    site.quiet("c")
+    file = type(site.book).file
+
+    def close_first(book, *arguments):
+        site.book.advance(1, "closed", 9)
+        return file(book, *arguments)
+
+    monkeypatch.setattr(type(site.book), "file", close_first)
+    assert not site._watch.update()
+    assert (site.incidents(), site.book.counts()) == ([], {"closed": 1})
+
+
+def test_shutting_off_a_burst_neither_clears_it_nor_widens_the_list(site):
+    site = site(LONG_LINE, "bcd")
+    site.alarm("c", quiet_until_s=START_S - 1800)
+    site.quiet("b")
+    site.heartbeat("c", START_S - 1800, LATER_S + 7200)  # still in alarm
+    assert lists(site.incidents()) == [{"c-d"}]
+    site.quiet("bcd", LATER_S + 20_000)
+    site.leg("c", "d", False, LATER_S + 21_000)
+    (incident,) = site.incidents()
+    assert (incident.suspects, incident.subsided, incident.contradictions) == (("c-d",), True, ())
+
+
+def test_a_sensor_that_keeps_raising_alarms_makes_one_incident(site):
+    site = site(LINE)
+    for hour in range(250):
+        site.alarm("b", START_S + 3600 * hour, START_S + 3600 * hour - 1800)
+    (incident,) = site.incidents()
+    assert (incident.sightings, len(incident.evidence)) == (250, 3)
+
+
+def test_an_alarm_that_is_probably_false_still_opens_an_incident(site):
+    site = site(LONG_LINE)
+    site.alarm("c")
+    site.quiet("bd")
+    (incident,) = site.incidents(Rates(false_readings=0.2, missed_readings=0.01))
+    assert 0 < sum(incident.probability.values()) < 0.1
+
+
+def test_an_alarm_that_no_plan_explains_is_not_lost(site):
+    site = site(LINE)
+    site.send(DETECTION, bytes(6), 99, START_S)
+    (incident,) = site.incidents()
+    assert (incident.kind, incident.suspects, incident.evidence[0].device) == ("unplaced", (), 99)
+
+
+def test_a_revoked_sensor_clears_nothing(site):
+    site = site(LINE)
+    site.alarm("b")
+    site.quiet("c")
+    assert lists(site.incidents()) == [{"a-b"}]
+    site.store.revoke(site.number(Role.SENSOR, "c"), LATER_S)
+    assert lists(site.incidents()) == [{"a-b", "b-c"}]
+
+
+def test_a_contamination_names_its_sources_and_an_old_alarm_stays_a_burst(site):
+    site = site(read_model("Net1"))
+    site.alarm("10")
+    place_sensors("Net1", count=9, plan=site.path)
+    (burst,) = site.incidents()
+    assert (burst.kind, burst.suspects) == ("burst", ("10",))
+    site.book.advance(1, "closed", 0)
+    site.plan = site.folder.load()
+    site.alarm("12", LATER_S)
+    (incident,) = site.incidents()
+    found = locate_events(plan=site.path)
+    assert (incident.kind, incident.sources) == ("contamination", found.sources)
+    assert incident.suspects == found.suspects
+    assert "--zone" in incident.droplets_command
+
+
+@pytest.mark.parametrize("odd", ["b", "-b;$(touch pwned) 'x'", '"b,c"'])
+def test_the_offered_commands_run_as_they_are(tmp_path, site, odd):
+    (tmp_path / "net.csv").write_text(f"id,from,to,flow\n{odd},x,y,1\nq,y,z,1\nr,z,end,1\n")
+    site = site(read_model(tmp_path / "net.csv"))
+    (tmp_path / "net.csv").unlink()
+    site.alarm("y")
+    (incident,) = site.incidents()
+    path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    script = f"{incident.droplets_command} --json" + f" && {incident.beacons_command}" * (
+        odd == "b"
+    )
+    run = subprocess.run(
+        ["sh", "-c", script], cwd=tmp_path, env=os.environ | path, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
+    assert json.loads(run.stdout.splitlines()[0])["coverage"] >= 0.95
+    assert set(site.folder.load().release.zone) == set(incident.suspects)
+    assert not (tmp_path / "pwned").exists()
+
+
+def test_no_search_is_offered_for_a_single_suspect(site):
+    site = site(LINE)
+    site.alarm("a")
+    assert site.incidents()[0].droplets_command is None
