@@ -14,7 +14,8 @@ if __name__ == "__main__":
         f"mainswatch/v1/{site}/down/1", message.payload
     )  # type: ignore[assignment]
     client.connect("127.0.0.1", int(port))
-    assert isinstance(connection := client.socket(), socket.socket)
+    connection = client.socket()
+    assert isinstance(connection, socket.socket)
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     client.subscribe(f"mainswatch/v1/{site}/up/+")
     client.loop_forever()

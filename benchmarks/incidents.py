@@ -1,4 +1,4 @@
-"""On BWSN Network 2 with a million stored records: how soon suspects follow a report, and the page."""
+"""BWSN Network 2 with a million records: how soon suspects follow a report, and the page."""
 
 import json
 import queue
@@ -75,7 +75,7 @@ def delays_s(folder: PlanFolder, port: int) -> dict[str, list[float]]:
     reader.connect("127.0.0.1", port)
     reader.subscribe(f"mainswatch/v1/{key.site}/incidents/+")
     reader.loop_start()
-    delays = defaultdict(list)
+    delays: dict[str, list[float]] = defaultdict(list)
 
     def report(what: str, device: int, pipe: str, sightings: int) -> None:
         frame = signed(key, DETECTION, device, next(sequence), int(time.time()), bytes(6))

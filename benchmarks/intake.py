@@ -7,7 +7,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from pathlib import Path
 
@@ -16,6 +16,7 @@ import psutil
 from benchmarks.common import named, print_table
 from benchmarks.traffic import (
     Devices,
+    Process,
     free_port,
     heartbeat,
     kill,
@@ -63,7 +64,9 @@ def throughput(scratch: Path) -> Iterator[tuple[object, ...]]:
         assert echo.stdout
         echo.stdout.readline()
         gateway, _ = start_gateway(folder.path, "--broker", f"mqtt://127.0.0.1:{port}")
-        echoed, stored, memory_mb = [], [], []
+        echoed: list[float] = []
+        stored: list[float] = []
+        memory_mb = []
         try:
             for turn in range(ROUNDS):
                 frames = beats(folder, turn * RECORDS, RECORDS)
@@ -101,7 +104,7 @@ def soak(scratch: Path) -> tuple[object, ...]:
     """A kill falls a random moment after each thousand answers, with more records on their way."""
     folder, port, chance = make_plan(scratch / "soak", "Net3"), free_port(), random.Random(0)
     key, frames = folder.site_key(), beats(folder, 0, RECORDS)
-    starters = {
+    starters: dict[str, Callable[[], Process]] = {
         "broker": lambda: start_mosquitto(scratch, port),
         "gateway": lambda: start_gateway(folder.path, "--broker", f"mqtt://127.0.0.1:{port}")[0],
     }

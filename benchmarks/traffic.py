@@ -1,4 +1,4 @@
-"""Mosquitto with its default limits, a gateway, and devices that keep a record until it is signed for."""
+"""Mosquitto with its default limits, a gateway, and devices that send until they are answered."""
 
 import getpass
 import json

@@ -1,18 +1,21 @@
 """An MQTT client that connects again after any outage."""
 
 import secrets
+import select
 import socket
 import ssl
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from itertools import starmap
 
 from paho.mqtt.client import Client
-from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
+from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
 from gateway.sockets import address_text
 from gateway.workers import Problems
+from node_runtime.mqtt import publish_packet
 
 _KEEP_ALIVE_S = 10  # a broker that vanishes without a word is missed within twice this
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.05, 5
@@ -51,21 +54,41 @@ class Connection:
             self.client.tls_set_context(broker.tls)
 
     def turn(self, timeout_s: float) -> None:
-        """Take in a packet and send what waits, or try to connect."""
-        if self._is_open:
-            if self.client.loop(timeout_s) != MQTTErrorCode.MQTT_ERR_SUCCESS:
-                self._fail(self._cause or "the connection was lost")
-        elif time.monotonic() < self._retry_at:
-            time.sleep(timeout_s)
-        else:
-            self._open()
+        """Wait for a packet and take it in, and send what waits. Or else try to connect."""
+        client = self.client
+        if self._is_open and client.socket() is None:  # a write has failed
+            self._fail("the connection was lost")
+        if (connection := client.socket()) is None or not self._is_open:
+            if time.monotonic() < self._retry_at:
+                time.sleep(timeout_s)
+            else:
+                self._open()
+            return
+        if not (isinstance(connection, ssl.SSLSocket) and connection.pending()):
+            select.select([connection], [connection] * client.want_write(), [], timeout_s)
+        if client.loop_read() or client.loop_write() or client.loop_misc():
+            self._fail(self._cause or "the connection was lost")
+
+    def read(self) -> None:
+        """Take in a packet, if one is there."""
+        if self._is_open and self.client.loop_read():
+            self._fail("the connection was lost")
+
+    def publish_all(self, messages: Iterable[tuple[str, bytes]]) -> None:
+        """At QoS 0, and in one write. paho takes longer to publish a record than we to store it."""
+        connection = self.client.socket()
+        if not isinstance(connection, socket.socket) or self.client.want_write():
+            return  # the link is down or jammed, and a device that has no answer asks again
+        try:
+            connection.settimeout(_KEEP_ALIVE_S)
+            connection.sendall(b"".join(starmap(publish_packet, messages)))
+            connection.setblocking(False)
+        except OSError:
+            self._fail("the connection was lost")
 
     def close(self) -> None:
         if self._is_open:
             self.client.disconnect()
-            self.client.loop(0)
-        # paho closes its last sockets only when it is collected, which a callback would prevent.
-        self.client.on_connect = self.client.on_message = self.client.on_subscribe = None
 
     def _open(self) -> None:
         try:
@@ -79,7 +102,7 @@ class Connection:
             self._is_open, self._cause = True, ""
 
     def _answered(
-        self, client: Client, _: object, __: object, code: ReasonCode, ___: object
+        self, _: Client, __: object, ___: object, code: ReasonCode, *rest: object
     ) -> None:
         if code.is_failure:
             self._cause = f"it refused the gateway: {code}"
@@ -87,7 +110,7 @@ class Connection:
             self.is_misconfigured = str(code) in _LOGIN_REFUSALS
             return
         # Otherwise a small packet can wait 40 ms, and a device's radio with it.
-        if isinstance(connection := client.socket(), socket.socket):
+        if isinstance(connection := self.client.socket(), socket.socket):
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._retry_s = _FIRST_RETRY_S
         self._problems.clear(self._part)

@@ -71,14 +71,14 @@ class Intake:
             except CodecError as error:
                 refusals.append(Refusal(error.cause, frame))
                 return None
-            kept.append(frame)
+            kept.append((frame, record))
             # A receiver did its part even if what it was handed is bad, so it must not try again.
             if record.kind == RELAY:
                 admit(record.body)
             return record
 
         records = [record for frame in frames if (record := admit(frame))]
-        self.store.commit(kept, self._clock_ms() // 1000, refusals)
+        self.store.commit_parsed(kept, self._clock_ms() // 1000, refusals)
         now_ms = self._clock_ms()
         return [self._reply(record, now_ms) for record in records]
 

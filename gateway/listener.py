@@ -37,7 +37,7 @@ class Listener:
         count = size = 0
         while count < len(self._frames) < _MOST_FRAMES and size < _MOST_BYTES:
             count, size = len(self._frames), size + len(self._frames[-1])
-            self._connection.turn(0)
+            self._connection.read()
         if self._frames:
             frames, self._frames = self._frames, []
             self._answer(frames)
@@ -69,8 +69,8 @@ class Listener:
             )
             return
         self._problems.clear("store")
-        for device, frame in replies:
-            self._connection.client.publish(down_topic(self._intake.site, device), frame)
+        site = self._intake.site
+        self._connection.publish_all((down_topic(site, device), frame) for device, frame in replies)
 
     def _subscribe(self) -> None:
         self._connection.client.subscribe(up_topic(self._intake.site, "+"))

@@ -53,7 +53,7 @@ class MqttSession:
             raise OSError(errno.EACCES, "the broker refused the subscription")
 
     def publish(self, topic: str, payload: bytes) -> None:
-        self._send(_PUBLISH, _string(topic) + payload)
+        self._write(publish_packet(topic, payload))
 
     def next_payload(self) -> bytes:
         """Wait for a message on the subscribed topic."""
@@ -68,7 +68,9 @@ class MqttSession:
         self._connection.close()
 
     def _send(self, kind: int, body: bytes) -> None:
-        unsent = bytes([kind]) + _length_field(len(body)) + body
+        self._write(_packet(kind, body))
+
+    def _write(self, unsent: bytes) -> None:
         while unsent:
             unsent = unsent[self._connection.send(unsent, self._left_ms()) :]
 
@@ -103,6 +105,14 @@ class MqttSession:
         if left_ms <= 0:
             raise OSError(errno.ETIMEDOUT, "no answer in time")
         return left_ms
+
+
+def publish_packet(topic: str, payload: bytes) -> bytes:
+    return _packet(_PUBLISH, _string(topic) + payload)
+
+
+def _packet(kind: int, body: bytes) -> bytes:
+    return bytes([kind]) + _length_field(len(body)) + body
 
 
 def _string(text: str) -> bytes:

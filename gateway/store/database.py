@@ -13,7 +13,8 @@ from planner.plan import InputError
 
 _FILE_NAME = "gateway.db"
 _WAIT_FOR_WRITER_S = 30
-_LARGEST_IDLE_LOG_BYTES = 16_000_000
+_LOG_PAGES = 8000  # each device has pages of its own, so a short log is copied back too often
+_LARGEST_IDLE_LOG_BYTES = 40_000_000
 
 
 def store_path(plan_folder: Path, named: str | PathLike[str] | None = None) -> Path:
@@ -90,6 +91,7 @@ class Database:
         self.rows("PRAGMA journal_mode = WAL")
         # A device erases what we acknowledge, so a commit must survive a power cut.
         self.rows("PRAGMA synchronous = FULL")
+        self.rows(f"PRAGMA wal_autocheckpoint = {_LOG_PAGES}")
         self.rows(f"PRAGMA journal_size_limit = {_LARGEST_IDLE_LOG_BYTES}")
         if version < SCHEMA_VERSION:
             with self.transaction() as connection:

@@ -48,15 +48,17 @@ class Refusal(NamedTuple):
 
 
 class Store(Database):
-    def commit(
-        self, frames: Iterable[bytes], received_s: int, refusals: Iterable[Refusal] = ()
-    ) -> int:
-        """Make verified frames durable, all or none. Returns how many were new."""
+    def commit(self, frames: Iterable[bytes], received_s: int) -> None:
+        """Make verified frames durable, all or none."""
+        self.commit_parsed([(frame, parse_record(frame)) for frame in frames], received_s, [])
+
+    def commit_parsed(
+        self, frames: Iterable[tuple[bytes, Record]], received_s: int, refusals: list[Refusal]
+    ) -> None:
         new, duplicates = [], 0
         with self.transaction() as database:
             cursor = database.cursor()
-            for frame in frames:
-                record = parse_record(frame)
+            for frame, record in frames:
                 identity = (record.device, record.life, record.sequence, frame[-SIGNATURE_BYTES:])
                 rest = (record.kind, record.revision, record.time_s, received_s, frame)
                 if cursor.execute(_INSERT, identity + rest).rowcount:
@@ -66,8 +68,7 @@ class Store(Database):
             digest(database, new)
             if duplicates:
                 database.execute(_COUNT_DUPLICATES, (duplicates,))
-            _quarantine(database, list(refusals), received_s)
-        return len(new)
+            _quarantine(database, refusals, received_s)
 
     def count(self) -> int:
         """No record is ever deleted, so it is the last id."""

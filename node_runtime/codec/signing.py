@@ -6,15 +6,17 @@ from node_runtime.codec.fields import CodecError
 
 SIGNATURE_BYTES = 12
 _BLOCK_BYTES = 64
+_INNER_PAD = int.from_bytes(b"\x36" * _BLOCK_BYTES, "little")
+_OUTER_PAD = int.from_bytes(b"\x5c" * _BLOCK_BYTES, "little")
 
 
 def hmac_sha256(key: bytes, message: bytes) -> bytes:
     """HMAC as in RFC 2104. MicroPython's firmware has no `hmac` module."""
     if len(key) > _BLOCK_BYTES:
         key = _sha256(key)
-    block = key + bytes(_BLOCK_BYTES - len(key))
-    inner = _sha256(bytes(byte ^ 0x36 for byte in block) + message)
-    return _sha256(bytes(byte ^ 0x5C for byte in block) + inner)
+    block = int.from_bytes(key, "little")  # one long XOR is far quicker than 64 short ones
+    inner = _sha256((block ^ _INNER_PAD).to_bytes(_BLOCK_BYTES, "little") + message)
+    return _sha256((block ^ _OUTER_PAD).to_bytes(_BLOCK_BYTES, "little") + inner)
 
 
 def sign(key: bytes, message: bytes) -> bytes:

@@ -93,8 +93,9 @@ def test_copies_come_to_one_record_and_junk_stops_nothing(gateway, peer):
 
 def test_an_incident_is_published_at_each_change_and_retained(gateway, line, peer):
     port = port_of(gateway.broker)
-    reader, line.deliver = peer(port, "incidents/+"), peer(port).deliver
-    line.alarm("b")
+    reader = peer(port, "incidents/+")
+    line.alarm("b")  # an hour before the silence, so straight into the store
+    line.deliver = peer(port).deliver
     assert set(reader.next_json()["suspects"]) == {"a-b", "b-c"}
     line.quiet("c")
     narrowed = reader.next_json(lambda found: found["version"] > 1)

@@ -81,11 +81,13 @@ def test_the_same_seed_tells_the_same_story(tmp_path):
 
 def test_the_gateway_knows_only_what_frames_tell_it(tmp_path, monkeypatch):
     """With a store that forgets detections, the demo must fail on both counts."""
-    commit = Store.commit
+    commit = Store.commit_parsed
     monkeypatch.setattr(
         Store,
-        "commit",
-        lambda store, frames, *rest: commit(store, [f for f in frames if f[1] != DETECTION], *rest),
+        "commit_parsed",
+        lambda store, frames, *rest: commit(
+            store, [f for f in frames if f[1].kind != DETECTION], *rest
+        ),
     )
     result = run_demo("Net1", out=tmp_path)
     assert (result.suspects, result.stored_once, result.succeeded) == ((), False, False)
