@@ -3,6 +3,7 @@
 import json
 import queue
 import random
+import shlex
 import shutil
 import statistics
 import tempfile
@@ -31,11 +32,14 @@ from benchmarks.traffic import (
     start_mosquitto,
 )
 from gateway.store import Store
-from node_runtime.codec.frames import DETECTION
-from planner.plan import PlanFolder
+from hil.trips import Current, Faults, reported_legs
+from node_runtime.codec.bodies import EVENT_MARK, PLACE_MARK, encode_synopsis
+from node_runtime.codec.frames import DETECTION, SYNOPSIS
+from planner.plan import Plan, PlanFolder, Role, SiteKey
 
 RECORDS = 1_000_000
 BURSTS = 20
+SEARCHES = 3
 _DRAG_FRAMES = """async () => {
   const gaps = [];
   for (let last = await new Promise(requestAnimationFrame); gaps.length < 180; ) {
@@ -58,43 +62,77 @@ def fill(folder: PlanFolder) -> None:
             store.commit([heartbeat(key, number, turn, time_s) for number in sensors], time_s)
 
 
-def delays_s(folder: PlanFolder, port: int) -> dict[str, list[float]]:
-    """From a frame's leaving its device until the changed incident is on the topic.
+class Stopwatch:
+    """From a frame's leaving its device until the changed incident is on the topic."""
 
-    No incident is closed, so the last burst is localised beside all the others.
-    """
-    plan, key, chance = folder.load(), folder.site_key(), random.Random(0)
+    def __init__(self, key: SiteKey, port: int) -> None:
+        self.delays_s: dict[str, list[float]] = defaultdict(list)
+        self._key, self._sequence = key, count(1000)
+        self._sent_at = 0.0
+        self._devices = Devices(port, key.site, window=1, retry_s=5)
+        self._news: queue.Queue[dict[str, Any]] = queue.Queue()
+        self._reader = Client(CallbackAPIVersion.VERSION2)
+        self._reader.on_message = lambda _, __, news: self._news.put(json.loads(news.payload))
+        self._reader.connect("127.0.0.1", port)
+        self._reader.subscribe(f"mainswatch/v1/{key.site}/incidents/+")
+        self._reader.loop_start()
+
+    def send(self, kind: int, device: int, body: bytes, revision: int = 1) -> None:
+        header = (kind, device, next(self._sequence), int(time.time()))
+        self._sent_at = time.perf_counter()
+        self._devices.deliver([signed(self._key, *header, body, revision)])
+
+    def wait(self, what: str, pipe: str, sightings: int) -> dict[str, Any]:
+        while True:
+            incident = self._news.get(timeout=60)
+            if pipe in incident["suspects"] and incident["sightings"] == sightings:
+                self.delays_s[what].append(time.perf_counter() - self._sent_at)
+                time.sleep(random.uniform(0, 0.1))
+                return incident
+
+    def close(self) -> None:
+        self._devices.close()
+        self._reader.disconnect()
+        self._reader.loop_stop()
+
+
+def burst(plan: Plan, watch: Stopwatch) -> list[tuple[str, dict[str, Any]]]:
+    """Each burst's pipe and incident. None is closed, so the last is localised beside them all."""
     assert plan.bursts
-    seen_by, sequence = defaultdict(list), count(1000)
+    seen_by, found = defaultdict(list), []
     for sensor in plan.devices:
         for pipe in plan.bursts.impacts_at(sensor.node):
             seen_by[pipe].append(sensor.number)
-    news: queue.Queue[dict[str, Any]] = queue.Queue()
-    reader = Client(CallbackAPIVersion.VERSION2)
-    reader.on_message = lambda _, __, message: news.put(json.loads(message.payload))
-    reader.connect("127.0.0.1", port)
-    reader.subscribe(f"mainswatch/v1/{key.site}/incidents/+")
-    reader.loop_start()
-    delays: dict[str, list[float]] = defaultdict(list)
+    for pipe in random.Random(0).sample(sorted(seen_by), BURSTS):
+        for number, device in enumerate(seen_by[pipe], start=1):
+            watch.send(DETECTION, device, bytes(6))
+            incident = watch.wait("A later alarm" if number > 1 else "A first alarm", pipe, number)
+        found.append((pipe, incident))
+    return found
 
-    def report(what: str, device: int, pipe: str, sightings: int) -> None:
-        frame = signed(key, DETECTION, device, next(sequence), int(time.time()), bytes(6))
-        start = time.perf_counter()
-        devices.deliver([frame])
-        while not (
-            pipe in (found := news.get(timeout=30))["suspects"] and found["sightings"] == sightings
-        ):
-            pass
-        delays[what].append(time.perf_counter() - start)
 
-    with closing(Devices(port, key.site, window=1, retry_s=5)) as devices:
-        for pipe in chance.sample(sorted(seen_by), BURSTS):
-            for number, device in enumerate(seen_by[pipe], start=1):
-                report("A later alarm" if number > 1 else "A first alarm", device, pipe, number)
-                time.sleep(chance.uniform(0, 0.1))
-    reader.disconnect()
-    reader.loop_stop()
-    return delays
+def search(folder: PlanFolder, watch: Stopwatch, pipe: str, incident: dict[str, Any]) -> None:
+    """Run the commands that the incident offers, and send what the droplets would."""
+    for command in (incident["droplets_command"], incident["beacons_command"]):
+        run_command(*shlex.split(command)[1:])
+    time.sleep(2)
+    plan, chance, sightings = folder.load(), random.Random(0), incident["sightings"]
+    journey, index = plan.journey(), plan.network.node_index
+    assert plan.release is not None
+    assert journey is not None
+    stations = {index[each.node]: each.number for each in plan.stations()}
+    current, from_s = Current(journey), plan.release.model_time_s
+    events, shift_s = {plan.network.link_index[pipe]: 0.5}, int(time.time()) - from_s
+    for droplet in plan.with_role(Role.DROPLET):
+        trip = current.trip(index[droplet.node], from_s, from_s + 48 * 3600, chance)
+        for leg in reported_legs(trip, stations, stations, events, Faults(), chance):
+            marks = [(PLACE_MARK, leg.from_s, stations[leg.start])]
+            marks += [] if leg.event_s is None else [(EVENT_MARK, leg.event_s, 99)]
+            marks += [(PLACE_MARK, leg.to_s, stations[leg.end])]
+            body = encode_synopsis([(kind, shift_s + round(at), what) for kind, at, what in marks])
+            watch.send(SYNOPSIS, droplet.number, body, plan.revision)
+            if leg.event_s is not None:
+                watch.wait("A droplet's sighting", pipe, sightings := sightings + 1)
 
 
 def page_rows(url: str, measure_mb: Callable[[], float]) -> Iterator[tuple[object, ...]]:
@@ -121,7 +159,11 @@ def rows(scratch: Path) -> Iterator[tuple[object, ...]]:
     gateway, addresses = start_gateway(folder.path, "--broker", f"mqtt://127.0.0.1:{port}")
     try:
         yield "The gateway's start", f"{time.perf_counter() - start:.1f} s"
-        for what, times in delays_s(folder, port).items():
+        with closing(Stopwatch(folder.site_key(), port)) as watch:
+            doubtful = [each for each in burst(folder.load(), watch) if each[1]["droplets_command"]]
+            for pipe, incident in doubtful[:SEARCHES]:
+                search(folder, watch, pipe, incident)
+        for what, times in watch.delays_s.items():
             figures = f"median {statistics.median(times):.2f} s, at most {max(times):.2f} s"
             yield f"{what} to its suspects, {len(times)} times", figures
         process = psutil.Process(gateway.pid)

@@ -60,13 +60,15 @@ def kill(process: Process) -> None:
     process.communicate()
 
 
-def signed(key: SiteKey, kind: int, device: int, sequence: int, time_s: int, body: bytes) -> bytes:
+def signed(
+    key: SiteKey, kind: int, device: int, sequence: int, time_s: int, body: bytes, revision: int = 1
+) -> bytes:
     record = Record(
         kind=kind,
         device=device,
         life=1,
         sequence=sequence,
-        revision=1,
+        revision=revision,
         time_s=time_s,
         flags=0,
         body=body,

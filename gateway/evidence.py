@@ -28,10 +28,9 @@ class Dossier:
 
 @dataclass
 class _Read:
-    """What has been read so far. It holds for one plan, and one kind of event."""
+    """What has been read so far. It holds for one kind of event."""
 
     reading: Reading
-    revision: int
     silences: dict[int, Filed[Silence]] = field(default_factory=dict)  # by device
     alarms: dict[int, Filed[Alarm] | None] = field(default_factory=dict)  # by record
     legs: dict[int, list[Filed[Leg]]] = field(default_factory=dict)  # by device
@@ -84,7 +83,7 @@ class EvidenceReader:
         return Dossier(evidence, {each.report: each for each in filed}, frozenset(ended), strays)
 
     def _start_over(self, by_source: bool) -> None:
-        self._read = _Read(Reading(self._plans, by_source=by_source), self._plans.current.revision)
+        self._read = _Read(Reading(self._plans, by_source=by_source))
         self._lasted_s = lru_cache(_LOOKUPS_HELD)(self._find_end)
         self._silence_by = lru_cache(_LOOKUPS_HELD)(self._find_silence)
 
@@ -93,9 +92,10 @@ class EvidenceReader:
         records = [stored.record for stored in self._sighted.values()]
         revisions = [record.revision for record in records if record.kind == DETECTION]
         plan = (self._plans.at(revisions[-1]) if revisions else None) or self._plans.current
-        state = (plan.contamination is not None, self._plans.current.revision)
-        if state != (self._read.reading.by_source, self._read.revision):
-            self._start_over(state[0])
+        by_source, reading = plan.contamination is not None, self._read.reading
+        # A new plan can bring a revision that was missing.
+        if by_source != reading.by_source or any(map(self._plans.at, reading.missing)):
+            self._start_over(by_source)
         read, last = self._read, self._store.count()
         news = self._store.latest(QUIET, read.silences_until)
         # By revision, so that each is loaded once.

@@ -25,6 +25,7 @@ FLAG_WORDS = {
     "silent": "silent",
     "safe_mode": "in safe mode",
     "probe_failed": "probe failed",
+    "still_in_alarm": "still in alarm",
     "low_battery": "low battery",
     "clock_drift": "clock drifting",
     "dropped_records": "dropped records",
@@ -32,7 +33,9 @@ FLAG_WORDS = {
 }
 LOW_BATTERY_MV = 3300  # a lithium thionyl chloride cell holds 3.6 V until it is nearly spent
 
-_NOT_WATCHING = frozenset({"revoked", "never_heard", "silent", "safe_mode", "probe_failed"})
+_NOT_WATCHING = frozenset(
+    {"revoked", "never_heard", "silent", "safe_mode", "probe_failed", "still_in_alarm"}
+)
 _HEARTBEATS_MISSED = 2
 _MOST_DRIFT_PPM = 60_000  # an ESP32's clock is off by up to 5%, which the firmware corrects
 _RECEIVER_TIMING = Timing(slots=1, slot_s=300, heartbeat_s=RECEIVER_HEARTBEAT_S)
@@ -77,6 +80,7 @@ class Fleet:
         self._store, self._plans, self._low_battery_mv = store, plans, low_battery_mv
         self._latest: dict[int, dict[int, StoredRecord]] = {}  # by device, then kind
         self._timings: dict[int, Timing | None] = {}  # by revision
+        self._unclosed: set[tuple[int, int]] = set()
         self._read_until = 0
 
     def health(self, now_s: int) -> list[DeviceHealth]:
@@ -86,6 +90,7 @@ class Fleet:
                 for stored in self._store.latest(kind, self._read_until):
                     self._latest.setdefault(stored.record.device, {})[kind] = stored
             self._read_until, revoked = self._store.count(), self._store.revoked()
+            self._unclosed = self._store.unclosed_sightings()
         planned = self._plans.current.device_by_number
         devices = (
             self._health(number, planned.get(number), now_s, number in revoked)
@@ -113,6 +118,9 @@ class Fleet:
             flags += ["silent"] * is_silent if device else ["not_in_plan"] * (not is_silent)
             if device and last_beat and beat:
                 flags += self._faults(last_beat, beat, timing, role is Role.SENSOR and not in_alarm)
+        # Until it reads normal, it cannot raise another.
+        if device and alarm and in_alarm and (alarm.id, 0) not in self._unclosed:
+            flags.append("still_in_alarm")
         return DeviceHealth(
             device=number,
             role=role and role.value,

@@ -15,24 +15,23 @@ class Plans:
         self.folder = folder
         self._stamp = folder.stamp()
         self.current = folder.load()
-        self._earlier = lru_cache(_REVISIONS_HELD)(self._load)
+        self._earlier = lru_cache(_REVISIONS_HELD)(folder.load)
+        self._missing: set[int] = set()
 
     def at(self, revision: int) -> Plan | None:
         """The plan that a record was made under, if the folder holds it."""
-        current = self.current
-        return current if revision == current.revision else self._earlier(revision)
+        if (current := self.current).revision == revision:
+            return current
+        try:
+            return None if revision in self._missing else self._earlier(revision)
+        except InputError as error:  # which must not silence the other records
+            _log.warning("the records of plan revision %d are left out. %s", revision, error)
+            self._missing.add(revision)
+            return None
 
     def refresh(self) -> None:
         """Take up a new plan. One that cannot be read raises `InputError`. The old one stays."""
         if (stamp := self.folder.stamp()) != self._stamp:
             self.current, self._stamp = self.folder.load(), stamp
-            self._earlier.cache_clear()
+            self._missing = set()
             _log.info("plan: revision %d is in force", self.current.revision)
-
-    def _load(self, revision: int) -> Plan | None:
-        """A record from a plan that this gateway has not been given must not silence the rest."""
-        try:
-            return self.folder.load(revision)
-        except InputError as error:
-            _log.warning("the records of plan revision %d are left out. %s", revision, error)
-            return None

@@ -41,6 +41,7 @@ class Reading:
     def __init__(self, plans: Plans, *, by_source: bool) -> None:
         self.by_source = by_source
         self.sources: dict[str, str] = {}  # of the scenarios of every plan that has been read
+        self.missing: set[int] = set()  # the revisions that the folder did not hold
         self._plans = plans
         self._revisions_read: set[int] = set()
         self._chart_of = lru_cache(_CHARTS_HELD)(self._chart)
@@ -118,6 +119,7 @@ class Reading:
 
     def _place(self, stored: StoredRecord, role: Role) -> tuple[Plan, str] | None:
         if (plan := self._plans.at(stored.record.revision)) is None:
+            self.missing.add(stored.record.revision)
             return None
         device = plan.device_by_number.get(stored.record.device)
         if device and device.role is role:
@@ -151,7 +153,11 @@ def has_recovered(alarm: StoredRecord, other: StoredRecord) -> bool:
 
 def lags_s(table: Impacts | None, node: str) -> Mapping[str, float]:
     """A table's impacts are minutes, and 0 for bursts."""
-    return {cause: 60 * lag for cause, lag in table.impacts_at(node).items()} if table else {}
+    return (
+        {cause: 60 * lag if lag else 0 for cause, lag in table.impacts_at(node).items()}
+        if table
+        else {}
+    )
 
 
 def _name(stored: StoredRecord, said: str, time_s: int) -> str:

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-from gateway.broker import embedded_broker
 from gateway.connection import Broker
 from gateway.incidents.book import IncidentBook
 from gateway.incidents.topic import TopicAnnouncer, incidents_topic
@@ -118,6 +117,8 @@ def _broker(chosen: Broker | Address) -> Iterator[Broker]:
     if isinstance(chosen, Broker):
         yield chosen
         return
+    from gateway.broker import embedded_broker  # only now, to spare a small computer's memory
+
     (host, port), password = chosen, secrets.token_hex()
     with embedded_broker(port, host, password) as port:
         yield Broker(reachable(host), port, username="gateway", password=password)

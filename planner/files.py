@@ -36,8 +36,9 @@ def read_text(path: Path, *, may_guess: bool = True) -> str:
     """A text file's content with "\\n" line ends, whichever way it was saved."""
     try:
         with path.open("rb") as file:
-            too_large = os.fstat(file.fileno()).st_size > MAX_FILE_BYTES
-            data = b"" if too_large else file.read(MAX_FILE_BYTES + 1)
+            size = os.fstat(file.fileno()).st_size  # 0 for a pipe
+            too_large = size > MAX_FILE_BYTES
+            data = b"" if too_large else file.read(-1 if size else MAX_FILE_BYTES + 1)
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}", path) from error
     if too_large or len(data) > MAX_FILE_BYTES:

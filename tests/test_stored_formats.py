@@ -2,21 +2,27 @@
 
 import json
 import shutil
+import sqlite3
+import sys
 from collections import Counter
 from contextlib import closing
 
 import pytest
 
 from gateway.evidence import gather_evidence
+from gateway.incidents.book import IncidentBook
+from gateway.inference.reports import Rates
 from gateway.intake import Intake
 from gateway.localise import localise
+from gateway.plans import Plans
+from gateway.status import Tolerances
 from gateway.store import Store
 from hil.flashing.bundles import Bundles
 from hil.flashing.firmware import bytecode_version
 from hil.flashing.register import Register
 from hil.flashing.settings import SiteSettings
 from hil.guest.virtual_board import VirtualBoard
-from mainswatch import place_sensors
+from mainswatch import InputError, gateway_status, place_sensors, summarise_network
 from node_runtime.backoff import Backoff
 from node_runtime.codec import frames, table
 from node_runtime.codec.bodies import PLACE_MARK, decode_heartbeat, decode_synopsis
@@ -140,6 +146,41 @@ def test_gateway_store(v1):
         intake = Intake(store, SITE_KEY)
         assert intake.take([(v1 / "flash" / "droplet" / "0.rec").read_bytes()])
         assert store.duplicates() == 1
+
+
+def test_a_store_of_version_1_is_upgraded_whole_or_not_at_all(v1, monkeypatch):
+    def read(query):
+        with closing(sqlite3.connect(v1 / "gateway.db")) as database:
+            return database.execute(query).fetchall()
+
+    before = read("SELECT * FROM records")
+    with monkeypatch.context() as patch:
+        patch.setattr("gateway.store.schema.digest", lambda *_: sys.exit())
+        with pytest.raises(SystemExit):
+            Store(v1 / "gateway.db")
+    assert read("PRAGMA user_version") == [(1,)]
+    status = gateway_status(plan=v1 / "plan")
+    assert (status.incidents[0].suspects[0], status.revisions["1"]) == ("191", 20)
+    assert (read("PRAGMA user_version"), read("SELECT * FROM records")) == ([(2,)], before)
+
+
+def test_a_store_of_version_2(v1):
+    shutil.copy(ROOT / "tests/samples/v2/gateway.db", v1)
+    status = gateway_status(plan=v1 / "plan")
+    assert (status.records, status.duplicates, status.refused["truncated"]) == (75, 1, 1)
+    assert [(each.id, each.state) for each in status.incidents] == [(2, "acknowledged")]
+    assert [each.device for each in status.flagged if "revoked" in each.flags] == [7]
+    assert status.changeover_s == START_S + 86_400 + 10_800
+    with closing(Store(v1 / "gateway.db")) as store:
+        closed = IncidentBook(store, Plans(PlanFolder(v1 / "plan"))).get(1)
+        assert Tolerances.kept_in(store) == Tolerances(Rates(missed_beacons=0.05), 3200)
+    assert (closed.note, closed.suspects[0], closed.evidence[0].sighting) == ("mended", "191", True)
+
+
+def test_a_plan_that_keeps_its_model_can_stand_for_it(v1):
+    assert summarise_network(ROOT / "tests/samples/v2/plan-with-model").links == 12
+    with pytest.raises(InputError, match="keeps no copy of its model"):
+        summarise_network(v1 / "plan")
 
 
 def test_droplet_flash(v1):

@@ -21,7 +21,7 @@ class Alarm:
     known_s: float  # the latest that it can have been
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class Silence:
     """A sensor was awake and working, and read normal."""
 

@@ -33,7 +33,6 @@ class Routes:
         self._period_end_s = [*history.start_s[1:].tolist(), math.inf]
         self._volume_l = history.volume_l.tolist()
         self._is_timed = not np.isnan(history.volume_l[history.flow_lps.any(axis=0)]).any()
-        self._shares = np.array([history.shares(each) for each in range(len(history.start_s))])
         self._leaving = cache(self._shares_by_period)
         self._misses_to = cache(self._count_misses)
         self._untimed, self._timed = cache(self._weigh_untimed), cache(self._weigh_timed)
@@ -121,9 +120,13 @@ class Routes:
 
     def _shares_by_period(self, mouth: Mouth) -> list[float]:
         """And last, their mean. It is empty if no water ever leaves by this mouth."""
-        leaves = self._chart.history.flow_lps[:, mouth.link] * mouth.sign > 0
-        shares = self._shares[:, mouth.link] * leaves
-        return [*shares.tolist(), float(shares.mean())] if leaves.any() else []
+        history = self._chart.history
+        if not (history.flow_lps[:, mouth.link] * mouth.sign > 0).any():
+            return []
+        mouths = self._chart.mouths[int(history.link_ends[mouth.link, int(mouth.sign < 0)])]
+        links, signs, _ = np.array(mouths).T
+        shares = history.shares_at_node(links, signs)[:, mouths.index(mouth)]
+        return [*shares.tolist(), float(shares.mean())]
 
     def _count_misses(self, end: int) -> dict[int, int]:
         """For each node near enough, the fewest beacons between it and the end."""

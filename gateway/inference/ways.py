@@ -7,6 +7,8 @@ from functools import cache, cached_property, lru_cache
 from itertools import accumulate
 from typing import NamedTuple
 
+import numpy as np
+
 from planner.plan import FlowHistory, LinkKind, Network
 
 _CLOCK_MARGIN_S = 60
@@ -19,6 +21,20 @@ class Mouth(NamedTuple):
     link: int
     sign: int  # of a flow that leaves the node by it
     far_node: int
+
+
+class _Mouths(dict[int, list[Mouth]]):
+    """By node. Each is made when first asked for, as droplets see little of a large network."""
+
+    def __init__(self, network: Network) -> None:
+        self._ends = network.link_ends.ravel()
+        self._by_node = np.argsort(self._ends, kind="stable")
+        self._first = np.searchsorted(self._ends[self._by_node], range(len(network.node_ids) + 1))
+
+    def __missing__(self, node: int) -> list[Mouth]:
+        ends = self._by_node[self._first[node] : self._first[node + 1]].tolist()
+        self[node] = [Mouth(at // 2, -1 if at % 2 else 1, int(self._ends[at ^ 1])) for at in ends]
+        return self[node]
 
 
 class Arc(NamedTuple):
@@ -74,10 +90,7 @@ class Chart:
         self.network, self.history, self.beacons = network, history, frozenset(beacons)
         self._by_source = by_source
         self._is_pipe = (network.link_kind == LinkKind.PIPE).tolist()
-        self.mouths: list[list[Mouth]] = [[] for _ in network.node_ids]
-        for link, (start, end) in enumerate(network.link_ends.tolist()):
-            self.mouths[start].append(Mouth(link, 1, end))
-            self.mouths[end].append(Mouth(link, -1, start))
+        self.mouths = _Mouths(network)
         self._periods_running = cache(self._count_periods)
         self._arcs_into = lru_cache(_REMEMBERED)(self._spread)
         self._way = lru_cache(_REMEMBERED)(self._trace_back)

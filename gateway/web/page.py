@@ -1,5 +1,6 @@
 """The status page. Its script fetches these parts as HTML, so one template escapes every id."""
 
+import threading
 from functools import lru_cache
 from importlib.resources import files
 from typing import Any
@@ -13,7 +14,7 @@ from gateway.map.templates import templates_of
 from gateway.web import overlays
 from gateway.web.site import Site
 from gateway.words import percent
-from planner.plan import Plan, Role
+from planner.plan import Network, Plan, Role
 
 _ASSETS = {"map": "gateway.map", "status": "gateway.web"}
 _TYPES = {"css": "text/css", "js": "text/javascript"}
@@ -27,9 +28,15 @@ def page_routes(site: Site) -> Blueprint:
     parts: Any = templates.get_template("parts.html").make_module({"flag_words": FLAG_WORDS})
     draw = templates.get_template("map.html").module.draw  # type: ignore[attr-defined]
 
+    drawing_lock = threading.Lock()
+
     @lru_cache(1)
+    def drawn(network: Network) -> Drawing:
+        return Drawing(network)
+
     def drawing_of(plan: Plan) -> Drawing:
-        return Drawing(plan.network)
+        with drawing_lock:  # the page asks for several parts at once
+            return drawn(plan.network)
 
     @routes.get("/")
     def shell() -> str:

@@ -63,22 +63,16 @@ class FlowHistory:
         return Flows.from_signed(self.link_ends, flow_lps, travel_s)
 
     def shares(self, period: int) -> Floats:
-        """For each link, the chance that a droplet at its upstream end takes it.
-
-        A link with no weight, such as a pump, gets its share of the flow. The others divide the
-        rest by weight.
-        """
+        """For each link, the chance that a droplet at its upstream end takes it."""
         flows = self.flows(period)
+        return _shares(flows.tail, flows.flow_lps, self.weight_per_lps)
 
-        def at_tail(amounts: Floats) -> Floats:
-            return np.bincount(flows.tail, amounts)[flows.tail].astype(np.float64)
-
-        def shared(amounts: Floats) -> Floats:
-            return amounts / np.where(amounts > 0, at_tail(amounts), 1)
-
-        by_flow, is_weighed = shared(flows.flow_lps), self.weight_per_lps > 0
-        by_weight = shared(np.where(is_weighed, flows.flow_lps * self.weight_per_lps, 0))
-        return np.where(is_weighed, by_weight * at_tail(by_flow * is_weighed), by_flow)
+    def shares_at_node(self, links: Indices, signs: Indices) -> Floats:
+        """The same by (period, link), for all a node's links and the sign of a flow out of it."""
+        leaving = np.maximum(0, self.flow_lps[:, links].astype(np.float64) * signs)
+        period, column = np.indices(leaving.shape).reshape(2, -1)
+        shares = _shares(period, leaving.ravel(), self.weight_per_lps[links[column]])
+        return shares.reshape(leaving.shape)
 
     def arcs(self) -> Arcs:
         """Every direction that the flow takes.
@@ -93,3 +87,18 @@ class FlowHistory:
             np.concatenate([self.link_ends[used, tail] for used, tail, _ in ways]),
             np.concatenate([self.link_ends[used, head] for used, _, head in ways]),
         )
+
+
+def _shares(fork: Indices, flow_lps: Floats, weight_per_lps: Floats) -> Floats:
+    """A link with no weight, such as a pump, gets its share of its fork's flow. The others divide
+    the rest by weight."""
+
+    def at_fork(amounts: Floats) -> Floats:
+        return np.bincount(fork, amounts)[fork].astype(np.float64)
+
+    def shared(amounts: Floats) -> Floats:
+        return amounts / np.where(amounts > 0, at_fork(amounts), 1)
+
+    by_flow, is_weighed = shared(flow_lps), weight_per_lps > 0
+    by_weight = shared(np.where(is_weighed, flow_lps * weight_per_lps, 0))
+    return np.where(is_weighed, by_weight * at_fork(by_flow * is_weighed), by_flow)

@@ -3,9 +3,11 @@
 import hashlib
 import io
 import json
+import sys
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any
+from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -34,6 +36,9 @@ _NETWORK_ARRAYS = (
 _IMPACT_ARRAYS = ("event_ids", "site_ids", "event", "site", "impact")
 _FLOW_ARRAYS = ("tail", "head", "flow_lps", "travel_s")
 _JOURNEY_ARRAYS = ("link_ends", "start_s", "flow_lps", "volume_l", "weight_per_lps")
+
+_Part = TypeVar("_Part")
+Held = WeakValueDictionary[object, object]  # parts in use, for the next revision to share
 
 
 def array_file_name(data: bytes) -> str:
@@ -78,39 +83,45 @@ def dump_plan(plan: Plan) -> tuple[bytes, dict[str, bytes]]:
     return f'{head},\n  "devices": [{devices}\n  ]\n}}\n'.encode(), files
 
 
-def parse_plan(document: dict[str, Any], read_array_file: Callable[[str], bytes]) -> Plan:
+def parse_plan(
+    document: dict[str, Any], read_array_file: Callable[[str], bytes], held: Held
+) -> Plan:
     """Raises KeyError, TypeError or ValueError on a document that is not a whole plan."""
 
-    def loaded(file_name: str, names: tuple[str, ...]) -> dict[str, Any]:
-        with np.load(io.BytesIO(read_array_file(file_name)), allow_pickle=False) as arrays:
-            return {
-                name: tuple(arrays[name].tolist()) if name.endswith("_ids") else arrays[name]
-                for name in names
-            }
+    def loaded(kind: type[_Part], file: str, names: tuple[str, ...], *others: str) -> _Part:
+        data, key = read_array_file(file), (kind, file, *others)
+        if not isinstance(part := held.get(key), kind):
+            with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
+                fields = {
+                    name: tuple(arrays[name].tolist()) if name.endswith("_ids") else arrays[name]
+                    for name in names
+                }
+            part = held[key] = kind(*others, **fields)
+        return part
 
     model, release = document["model"], document["release"]
     contamination, journey = document.get("contamination"), release and release.get("journey")
     plan = Plan(
-        network=Network(
-            model["name"], model["sha256"], **loaded(document["network"], _NETWORK_ARRAYS)
+        network=loaded(
+            Network, document["network"], _NETWORK_ARRAYS, model["name"], model["sha256"]
         ),
         revision=_whole(document["revision"]),
-        bursts=document["bursts"] and Impacts(**loaded(document["bursts"], _IMPACT_ARRAYS)),
-        contamination=Impacts(**loaded(contamination, _IMPACT_ARRAYS)) if contamination else None,
+        bursts=document["bursts"] and loaded(Impacts, document["bursts"], _IMPACT_ARRAYS),
+        contamination=loaded(Impacts, contamination, _IMPACT_ARRAYS) if contamination else None,
         timing=document["timing"]
         and Timing(**{name: _whole(value) for name, value in document["timing"].items()}),
         release=release
         and Release(
             tuple(release["zone"]),
             _whole(release["model_time_s"]),
-            Flows(**loaded(release["flows"], _FLOW_ARRAYS)),
-            journey and FlowHistory(**loaded(journey, _JOURNEY_ARRAYS)),
+            loaded(Flows, release["flows"], _FLOW_ARRAYS),
+            journey and loaded(FlowHistory, journey, _JOURNEY_ARRAYS),
         ),
         devices=tuple(
             Device(
                 _whole(entry["number"]),
                 Role(entry["role"]),
-                entry["node"],
+                sys.intern(entry["node"]),
                 tuple(map(_whole, entry["awake_slots"])),
                 entry.get("listens") is True,
             )

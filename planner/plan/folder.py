@@ -17,6 +17,7 @@ from planner.plan.document import (
     FORMAT,
     PLAN_VERSION,
     READABLE_VERSIONS,
+    Held,
     array_file_name,
     dump_plan,
     parse_plan,
@@ -37,6 +38,7 @@ class PlanFolder:
         self._key_file = path / "site.key"
         self._arrays = path / "arrays"
         self._revisions = path / "revisions"
+        self._held = Held()
 
     def save(self, plan: Plan) -> Plan:
         """Store a plan as the next revision, and return it with that number.
@@ -71,7 +73,7 @@ class PlanFolder:
         file = self._current if revision is None else self._revision_file(revision)
         document = self._document(file)
         try:
-            return parse_plan(document, self._read_array_file)
+            return parse_plan(document, self._read_array_file, self._held)
         except KeyError as error:
             raise InputError(f"the entry {error} is missing", file) from error
         except (AttributeError, TypeError, ValueError) as error:

@@ -19,7 +19,7 @@ class Role(StrEnum):
     RECEIVER = "receiver"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Device:
     """A number stands for one role at one node for good. Its key is derived from it."""
 

@@ -54,6 +54,8 @@ def test_a_sensor_in_alarm_has_no_failed_probe(site):
     site.heartbeat("a", START_S - 900, LATER_S + 7200)
     found = health(site, LATER_S + 7200)["a"]
     assert (found.in_alarm, found.flags) == (True, ())
+    site.book.advance(site.incidents()[0].id, "closed", LATER_S)
+    assert health(site, LATER_S + 7200)["a"].flags == ("still_in_alarm",)
     site.quiet("a", LATER_S + 14_400)
     assert not health(site, LATER_S + 14_400)["a"].in_alarm
 
