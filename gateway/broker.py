@@ -68,6 +68,16 @@ class Guard(BaseAuthPlugin, BaseTopicPlugin):  # type: ignore[misc]
         return not password or hmac.compare_digest(given, password.encode())
 
 
+class _Broker(Broker):  # type: ignore[misc]
+    async def _publish_retained_messages_for_subscription(
+        self, subscription: tuple[str, int], session: Session
+    ) -> None:
+        # amqtt 0.12 gives a new client what is retained for anyone's subscriptions. A long
+        # incident would end every board's session.
+        if any(each is session for each, _ in self._subscriptions.get(subscription[0], ())):
+            await super()._publish_retained_messages_for_subscription(subscription, session)
+
+
 class _BoundedReader(StreamReaderAdapter):  # type: ignore[misc]
     async def read(self, n: int = -1) -> bytes:
         if n > _LARGEST_PACKET_BYTES:
@@ -91,7 +101,7 @@ async def _serve(
 
     try:
         plugins = {f"{__name__}.Guard": {"password": password}}
-        broker = Broker({"listeners": {"default": {"type": "external"}}, "plugins": plugins})
+        broker = _Broker({"listeners": {"default": {"type": "external"}}, "plugins": plugins})
         await broker.start()
         server = await asyncio.start_server(accept, sock=listener)
     except Exception as error:

@@ -104,6 +104,7 @@ def test_an_incident_is_published_at_each_change_and_retained(gateway, line, pee
     close_incident(1, plan=line.path, note="mended")
     assert reader.next_json(lambda found: found["state"] == "closed")["note"] == "mended"
     assert peer(port, "incidents/+").next_json()["state"] == "closed"
+    # And it hears nothing of the incidents, as a board must not.
     assert peer(port, "gateway").next_json() == {"online": True, "problems": {}}
 
 

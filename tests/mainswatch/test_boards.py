@@ -24,7 +24,14 @@ from gateway.store import Store
 from hil.flashing import identity, link, ports
 from hil.flashing.link import BoardStorage, connect
 from hil.virtual.world import WIFI
-from mainswatch import BoardError, InputError, collect_records, export_bundles, flash_boards
+from mainswatch import (
+    BoardError,
+    InputError,
+    collect_records,
+    export_bundles,
+    flash_boards,
+    revoke_device,
+)
 from mainswatch.boards import flashing
 from node_runtime.codec import bodies
 from node_runtime.codec.frames import DETECTION, SYNOPSIS
@@ -264,7 +271,13 @@ def test_a_recovered_droplet_is_erased_only_after_the_commit(site, virtual_port,
         raise sqlite3.OperationalError("database or disk is full")
 
     with monkeypatch.context() as patch, pytest.raises(InputError, match="stay on the board"):
-        patch.setattr(Store, "commit", disk_full) or collect_records(plan=site.plan, port=port.name)
+        patch.setattr(Store, "commit_parsed", disk_full) or collect_records(
+            plan=site.plan, port=port.name
+        )
+    revoke_device(4, plan=site.plan)
+    with pytest.raises(InputError, match="device 4, which is revoked"):
+        collect_records(plan=site.plan, port=port.name)
+    revoke_device(4, plan=site.plan, undo=True)
     assert log_of(port)[1] == [0, 1, 2, 3]
     result = json.loads(
         mainswatch("collect", "--plan", site.plan, "--port", port.name, "--json").stdout

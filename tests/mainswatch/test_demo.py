@@ -140,7 +140,7 @@ def test_the_map_stands_alone_and_ids_stay_text(tmp_path):
     names = [tag for tag, _ in page.tags]
     assert (names.count("script"), names.count("img"), names.count("b")) == (1, 0, 0)
     assert f"Suspect pipes: {pipe}, q" in page.text
-    assert node in page.text
+    assert any(node in attributes.get("data-title", "") for _, attributes in page.tags)
     assert not any({"src", "href"} & attributes.keys() for _, attributes in page.tags)
     assert not re.search(r"https?:|url\(|@import", html)
     titles = {

@@ -35,7 +35,8 @@ def test_a_plan_comes_back_whole(folder):
     assert (loaded.devices, loaded.timing, loaded.steps) == (made.devices, made.timing, made.steps)
     assert (loaded.release.zone, loaded.last_device) == (("11", "111"), len(made.devices))
     for part in (lambda p: p.network, lambda p: p.bursts, lambda p: p.release.flows):
-        same_fields(part(made), part(loaded), part(made).__dataclass_fields__)
+        same_fields(part(made), part(loaded), part(made).__dataclass_fields__.keys() - {"text"})
+    assert folder.model_text(loaded.network) == made.network.text
 
 
 def test_a_plan_may_hold_a_network_alone(tmp_path):
