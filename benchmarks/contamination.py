@@ -52,7 +52,7 @@ def bare_epanet_seconds(net: Path) -> float:
     model, starts_s = read_model(net), range(0, 86_400, 21_600)
     assert isinstance(model, EpanetModel)
     sources = np.random.default_rng(0).choice(len(model.network.node_ids), 10) + 1
-    with open_project(without_chemistry(model.text), net, may_save=True) as project:
+    with open_project(without_chemistry(model.network.text), net, may_save=True) as project:
         solve_hydraulics(project, model, starts_s[-1] + 86_400, save=True)
         project.closeH()
         project.setqualtype(Epanet.EN_CHEM, "Contaminant", "mg/L", "")

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
         FlashResult,
         HilResult,
     )
+    from mainswatch.dataframes import to_pandas
     from mainswatch.demo.result import DemoResult
     from mainswatch.demo.story import run_demo
     from mainswatch.droplets.function import plan_droplets
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from mainswatch.events.function import EventsResult, simulate_events
     from mainswatch.locate.function import locate_events
     from mainswatch.locate.result import Location
+    from mainswatch.network.function import NetworkSummary, summarise_network
     from mainswatch.operate.results import Revocation, StoreCopy
     from mainswatch.operate.running import run_gateway
     from mainswatch.operate.tending import (
@@ -47,9 +49,9 @@ if TYPE_CHECKING:
     )
     from mainswatch.place.function import place_sensors
     from mainswatch.place.result import MovePoint, PlacementResult, PlacementScore
+    from mainswatch.report.function import ReportResult, write_report
     from mainswatch.schedule.function import schedule_sensors
     from mainswatch.schedule.result import CurvePoint, DetectionTimes, ScheduleResult
-    from mainswatch.summary import NetworkSummary, summarise_network
     from planner.errors import InputError
     from planner.scheduling.random_graphs import (
         ExpectedMeasures,
@@ -86,6 +88,7 @@ __all__ = [
     "NetworkSummary",
     "PlacementResult",
     "PlacementScore",
+    "ReportResult",
     "Revocation",
     "ScheduleResult",
     "StoreCopy",
@@ -110,6 +113,8 @@ __all__ = [
     "schedule_sensors",
     "simulate_events",
     "summarise_network",
+    "to_pandas",
+    "write_report",
 ]
 
 # Imported on first use, so that `--help` need not wait for NumPy and EPANET.
@@ -139,9 +144,10 @@ _HOMES = {
     "Location": "mainswatch.locate.result",
     "LostCover": "gateway.health",
     "MovePoint": "mainswatch.place.result",
-    "NetworkSummary": "mainswatch.summary",
+    "NetworkSummary": "mainswatch.network.function",
     "PlacementResult": "mainswatch.place.result",
     "PlacementScore": "mainswatch.place.result",
+    "ReportResult": "mainswatch.report.function",
     "Revocation": "mainswatch.operate.results",
     "ScheduleResult": "mainswatch.schedule.result",
     "StoreCopy": "mainswatch.operate.results",
@@ -165,7 +171,9 @@ _HOMES = {
     "run_gateway": "mainswatch.operate.running",
     "schedule_sensors": "mainswatch.schedule.function",
     "simulate_events": "mainswatch.events.function",
-    "summarise_network": "mainswatch.summary",
+    "summarise_network": "mainswatch.network.function",
+    "to_pandas": "mainswatch.dataframes",
+    "write_report": "mainswatch.report.function",
 }
 
 if not TYPE_CHECKING:

@@ -6,9 +6,8 @@ from numbers import Real
 from os import PathLike
 from pathlib import Path
 
-from planner.csv_reader import parse_table
+from planner.csv_reader import read_table
 from planner.errors import InputError
-from planner.files import read_text
 
 Numbers = str | PathLike[str] | Mapping[str, float]
 
@@ -37,13 +36,7 @@ def read_entries(source: Numbers, column: str, option: str, key: str = "id") -> 
                 raise InputError(f"the {column} of {id_!r} must be a number", option)
         return [Entry(str(id_), float(number), "", option, None) for id_, number in source.items()]
     path = Path(source)
-    table = parse_table(
-        read_text(path),
-        path,
-        text_columns=(key, column),
-        number_columns=(column,),
-        optional_columns=("kind",),
-    )
+    table = read_table(path, (key, column), number_columns=(column,), optional_columns=("kind",))
     kinds = table.columns.get("kind", [""] * len(table.lines))
     rows = zip(table.columns[key], table.numbers(column), kinds, table.lines, strict=True)
     return [Entry(id_, number, kind, path, line) for id_, number, kind, line in rows]

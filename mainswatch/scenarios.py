@@ -11,12 +11,11 @@ import numpy as np
 from mainswatch.entries import Entry
 from mainswatch.events.request import NamedOutcome
 from planner.arrays import Floats
-from planner.csv_reader import parse_table
+from planner.csv_reader import read_table
 from planner.csv_writer import plain_id
 from planner.errors import InputError, suggest
 from planner.events.impacts import Impacts
 from planner.events.tables import MAX_IMPACT, ImpactTable, read_impacts
-from planner.files import read_text
 from planner.network.model import Network
 from planner.placement.problem import Scenarios
 
@@ -94,9 +93,7 @@ def traceable(impacts: Impacts, sensors: Sequence[str], network: Network) -> Imp
 
 def _with_details(table: ImpactTable, path: Path) -> tuple[Impacts, Floats, Floats]:
     """Chama's table of scenarios. One that the impacts lack is a scenario that nothing detects."""
-    details = parse_table(
-        read_text(path), path, text_columns=("scenario",), number_columns=_WEIGHTS + _UNDETECTED
-    )
+    details = read_table(path, ("scenario",), number_columns=_WEIGHTS + _UNDETECTED)
     columns = [
         next((name for name in names if name in details.columns), None)
         for names in (_UNDETECTED, _WEIGHTS)

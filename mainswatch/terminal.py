@@ -6,10 +6,8 @@ import os
 import re
 import sys
 import textwrap
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import fields, is_dataclass
-from time import monotonic
 from typing import TypeVar
 
 from rich.cells import cell_len, set_cell_size
@@ -18,7 +16,6 @@ from rich.text import Text
 
 _CONTROL_CODES = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _WIDEST = 100
-_PROGRESS_EVERY_S = 10
 
 Result = TypeVar("Result")
 
@@ -43,45 +40,6 @@ def show_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     heading, *lines = ("  ".join(map(set_cell_size, row, widths)) for row in (header, *rows))
     show(heading.rstrip(), style="bold")
     show("\n".join(line.rstrip() for line in lines) + "\n")
-
-
-def with_progress(
-    label: str, load: Callable[[], Callable[..., Result]], arguments: Mapping[str, object]
-) -> Callable[[], Result]:
-    """A command's function, to be run under a progress bar. The bar is up before it is imported."""
-
-    def run() -> Result:
-        with _progress_bar(label) as progress:
-            return load()(**arguments, progress=progress)
-
-    return run
-
-
-@contextmanager
-def _progress_bar(label: str) -> Iterator[Callable[[float], None]]:
-    """A function of the share done. On a terminal it is a bar that leaves no trace."""
-    from rich.progress import Progress
-
-    console = Console(stderr=True)
-    if not console.is_terminal:
-        yield _progress_lines(label)
-        return
-    with Progress(console=console, transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(f"{label} (the first run also compiles)", total=None)
-        yield lambda done: bar.update(task, description=label, total=1, completed=done)
-
-
-def _progress_lines(label: str) -> Callable[[float], None]:
-    """For a log: a line now and then, and none for a short run."""
-    due = monotonic() + _PROGRESS_EVERY_S
-
-    def report(done: float) -> None:
-        nonlocal due
-        if monotonic() >= due:
-            due = monotonic() + _PROGRESS_EVERY_S
-            show(f"{label}: {done:.0%}", stderr=True)
-
-    return report
 
 
 def answer(
@@ -122,5 +80,6 @@ class WarningHandler(logging.Handler):
 def show_warnings() -> None:
     """Send our own warnings to standard error. The servers' are about clients coming and going."""
     logging.basicConfig(level=logging.WARNING, handlers=[WarningHandler()])
+    logging.getLogger("planner.compiled").setLevel(logging.INFO)
     for library in ("amqtt", "asyncio", "transitions", "waitress"):
         logging.getLogger(library).setLevel(logging.CRITICAL)

@@ -19,4 +19,13 @@ def duration(time_s: float | None) -> str:
         return "unknown"
     if time_s < 120:
         return f"{time_s:.0f} s"
-    return f"{time_s / 60:.0f} min" if time_s < 7200 else f"{time_s / 3600:,.1f} h"
+    return (
+        f"{time_s / 60:.0f} min" if time_s < 7200 else f"{time_s / 3600:,.1f} h".replace(".0 ", " ")
+    )
+
+
+def figure(number: float) -> str:
+    """To three digits, or whole if it has more."""
+    if abs(number) >= 1e7:
+        return f"{number:.3g}".replace("e+0", "e").replace("e+", "e")
+    return f"{number:,.0f}" if abs(number) >= 100 else f"{round(number, 4) + 0:.3g}"

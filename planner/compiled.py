@@ -1,6 +1,7 @@
 """Compiling hot loops with Numba, and what they share."""
 
 import hashlib
+import logging
 import os
 from collections.abc import Callable
 from functools import cache
@@ -9,11 +10,14 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.cpython.unsafe import numbers
 from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Words = NDArray[np.uint64]
+
+_log = logging.getLogger(__name__)
 
 # Numba keeps a small integer's type under int(), and compiles a function anew for each constant.
 as_int = cast(Callable[[object], int], np.int64)
@@ -48,6 +52,21 @@ def _compile(function: Function, **options: bool) -> Function:
 def _source_digest(folder: Path) -> str:
     sources = [Path(__file__), *sorted(folder.glob("*.py"))]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
+
+
+class _CompilingNotice(event.Listener):
+    has_told = False
+
+    def on_start(self, _: object) -> None:
+        if not self.has_told:
+            self.has_told = True
+            _log.info("compiling a solver. That takes some seconds, the first time only.")
+
+    def on_end(self, _: object) -> None:
+        """Numba asks for it."""
+
+
+event.register("numba:compile", _CompilingNotice())  # type: ignore[no-untyped-call]
 
 
 def usable_cores() -> int:

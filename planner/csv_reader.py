@@ -4,13 +4,16 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import repeat
 from pathlib import Path
+from typing import NamedTuple, TypedDict, Unpack
 
 from planner.errors import InputError
+from planner.text_reader import as_text, read_bytes
+from planner.xlsx_reader import is_workbook, read_sheet
 
 _DELIMITERS = ",;\t|"
 _HEADER_SEARCH_LINES = 50
@@ -65,6 +68,36 @@ class Table:
         }
 
 
+class Header(NamedTuple):
+    delimiter: str
+    line: int
+    typed: list[str]
+
+    @property
+    def names(self) -> list[str]:
+        return [*map(_column_name, self.typed)]
+
+
+class Columns(TypedDict, total=False):
+    number_columns: Sequence[str]
+    optional_columns: Sequence[str]
+    may_be_empty: Sequence[str]
+
+
+def read_table(path: Path, text_columns: Sequence[str], **columns: Unpack[Columns]) -> Table:
+    return parse_table(text_with(path, text_columns), path, text_columns=text_columns, **columns)
+
+
+def text_with(path: Path, columns: Sequence[str]) -> str:
+    """A file's text or, of a workbook, that of the sheet with these columns."""
+    return table_text(path, lambda text: find_header(text, path, columns) is not None)
+
+
+def table_text(path: Path, holds_table: Callable[[str], bool]) -> str:
+    data = read_bytes(path)
+    return read_sheet(data, path, holds_table) if is_workbook(data) else as_text(data, path)
+
+
 def parse_table(
     text: str,
     path: Path,
@@ -79,9 +112,11 @@ def parse_table(
     The text columns must be there, and filled in every row unless they `may_be_empty`. So must a
     number column that is named among them. All others are optional.
     """
-    delimiter, header_line, header = _find_header(text, path, text_columns)
+    if (found := find_header(text, path, text_columns)) is None:
+        raise InputError(f"no header with the columns {', '.join(text_columns)} was found", path, 1)
+    delimiter, header_line, names = found.delimiter, found.line, found.names
+    header = [cell.casefold() for cell in found.typed]
     wanted = (*text_columns, *number_columns, *optional_columns)
-    names = [*map(_column_name, header)]
     places = {
         name: names.index(_column_name(name)) for name in wanted if _column_name(name) in names
     }
@@ -100,7 +135,7 @@ def parse_table(
 
 def _column_name(cell: str) -> str:
     """`from_s`, `from s` and `from (s)` are one name."""
-    return " ".join(re.sub(r"[_()\[\]]", " ", cell).split())
+    return " ".join(re.sub(r"[_()\[\]]", " ", cell.casefold()).split())
 
 
 @dataclass(frozen=True)
@@ -152,14 +187,14 @@ def _read_plain(text: str, layout: _Layout) -> _Cells | None:
     return range(first, first + len(cells) // width), columns
 
 
-def _find_header(text: str, path: Path, required: Sequence[str]) -> tuple[str, int, list[str]]:
+def find_header(text: str, path: Path, required: Sequence[str]) -> Header | None:
     top = "\n".join(text.split("\n", _HEADER_SEARCH_LINES)[:_HEADER_SEARCH_LINES])
-    for delimiter in _DELIMITERS:
-        for line, cells in _rows(top, delimiter, path):
-            header = [cell.casefold() for cell in cells]
-            if set(required) <= set(header):
-                return delimiter, line, header
-    raise InputError(f"no header with the columns {', '.join(required)} was found", path, 1)
+    headers = (
+        Header(delimiter, line, cells)
+        for delimiter in _DELIMITERS
+        for line, cells in _rows(top, delimiter, path)
+    )
+    return next((each for each in headers if {*map(_column_name, required)} <= {*each.names}), None)
 
 
 def _rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:

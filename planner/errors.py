@@ -21,5 +21,15 @@ class InputError(Exception):
 def suggest(wrong: str, known: Iterable[str]) -> str:
     """A sentence to append that names the nearest known text, or nothing if none is near."""
     by_folded = {name.casefold(): name for name in known}
-    nearest = difflib.get_close_matches(wrong.casefold(), by_folded, n=1)
+    # A spreadsheet makes 7 of 007, and 100000 of 1E5.
+    number = _as_number(wrong)
+    nearest = [name for name in by_folded if number is not None and _as_number(name) == number]
+    nearest = nearest or difflib.get_close_matches(wrong.casefold(), by_folded, n=1)
     return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def _as_number(text: str) -> float | None:
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        return None

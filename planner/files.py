@@ -1,76 +1,15 @@
-"""Reading users' text files, and writing files so that an interruption loses nothing."""
+"""Writing files so that an interruption, or a second writer, loses nothing."""
 
-import codecs
-import logging
 import os
-import re
 import secrets
+import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from planner.errors import InputError
-
-MAX_FILE_BYTES = 200_000_000
-
-_log = logging.getLogger(__name__)
-
-# UTF-32 comes first: its little-endian mark starts with that of UTF-16.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-# Where it differs from Latin-1. Like Windows, we read its five undefined bytes as themselves.
-_WINDOWS_1252 = {
-    byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0xA0)
-}
-_END_OF_FILE_PADDING = "\x00\x1a"
-
-
-def read_text(path: Path, *, may_guess: bool = True) -> str:
-    """A text file's content with "\\n" line ends, whichever way it was saved."""
-    try:
-        with path.open("rb") as file:
-            size = os.fstat(file.fileno()).st_size  # 0 for a pipe
-            too_large = size > MAX_FILE_BYTES
-            data = b"" if too_large else file.read(-1 if size else MAX_FILE_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}", path) from error
-    if too_large or len(data) > MAX_FILE_BYTES:
-        raise InputError(f"is larger than the limit of {MAX_FILE_BYTES // 10**6} MB", path)
-    text = _decode(data, path, may_guess).rstrip(_END_OF_FILE_PADDING)
-    if "\x00" in text:
-        raise InputError("is not a text file. Save it as an EPANET .inp file or as CSV.", path)
-    return re.sub(r"\r+\n|\r", "\n", text)
-
-
-def _decode(data: bytes, path: Path, may_guess: bool) -> str:
-    encoding = _marked_encoding(data)
-    try:
-        return data.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        line = data[: error.start].decode(encoding or "utf-8", errors="replace").count("\n") + 1
-        if encoding or not may_guess:
-            raise InputError(f"is not valid {error.encoding.upper()}", path, line) from error
-    if b"\x00" not in data.rstrip(b"\x00"):
-        _log.warning("%s, line %d: not UTF-8, so the file is read as Windows-1252", path, line)
-    return data.decode("latin-1").translate(_WINDOWS_1252)
-
-
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if data.startswith(mark):
-            return encoding
-    # Unmarked UTF-16 shows in the zero half of each ASCII character.
-    for encoding, zeros in (("utf-16-le", data[1:64:2]), ("utf-16-be", data[0:64:2])):
-        if len(zeros) < 2 * zeros.count(0) and data[:64].count(0) == zeros.count(0):
-            return encoding
-    return None
 
 
 def check_writable(folder: Path) -> None:
@@ -83,6 +22,23 @@ def check_writable(folder: Path) -> None:
         tempfile.TemporaryFile(dir=existing).close()
     except OSError as error:
         raise InputError("cannot be written to. Choose another folder.", existing) from error
+
+
+@contextmanager
+def sole_writer(folder: Path) -> Iterator[None]:
+    """Wait for any other that holds this folder. Windows and some network shares have no lock."""
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        with suppress(OSError):
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def write_atomically(path: Path, data: bytes, *, mode: int = 0o666, replace: bool = True) -> None:

@@ -1,20 +1,21 @@
-"""Lists of ids: typed as `a,b,c`, or saved with one on each line."""
+"""Lists of ids: typed as `a,b,c`, saved with one on each line, or a column of a table."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 
+from planner.csv_reader import find_header, parse_table, table_text
+from planner.csv_writer import plain_id
 from planner.errors import InputError, suggest
-from planner.files import read_text
 from planner.network.model import Network
 
 Ids = str | PathLike[str] | Iterable[str]
 
-_HEADINGS = {
-    word + ending
-    for word in ("id", "node", "junction", "sensor", "site", "pipe", "link", "beacon", "hydrant")
-    for ending in ("", "s", " id", "_id")
+_WORDS = {
+    "node": ("node", "junction", "hydrant", "sensor", "site", "beacon", "id", "name"),
+    "pipe": ("pipe", "link", "id", "name"),
 }
 _PADDING = " \t\N{NO-BREAK SPACE},;"  # a spreadsheet adds delimiters for its empty columns
 
@@ -47,13 +48,14 @@ def read_ids(
     """The file, if it is one, and each id with its line, whether it is known or not."""
     if isinstance(ids, str):
         typed = [ids] if ids in known else [each.strip() for each in ids.split(",")]
-        is_path = "," not in ids and (os.sep in ids or ids.lower().endswith((".txt", ".csv")))
+        has_ending = ids.lower().endswith((".txt", ".csv", ".xlsx"))
+        is_path = "," not in ids and (os.sep in ids or has_ending)
         is_file = is_path or os.path.exists(ids)  # noqa: PTH110, as Path raises on a long list
         ids = Path(ids) if is_file and not known.keys() >= set(typed) else typed
     file = Path(ids) if isinstance(ids, PathLike) else None
     named: list[tuple[int | None, str]] = []
     if file:
-        named += _lines(file, known)
+        named += _in_file(file, known, noun)
     elif not isinstance(ids, PathLike):
         named += [(None, str(each)) for each in ids if each != ""]
     if not named:
@@ -61,13 +63,37 @@ def read_ids(
     return file, named
 
 
-def _lines(file: Path, known: Mapping[str, int]) -> list[tuple[int, str]]:
-    lines: list[tuple[int, str]] = []
-    for number, line in enumerate(read_text(file).split("\n"), start=1):
-        text = line if line in known else line.strip(_PADDING)
-        if text not in known and len(text) > 1 and text[0] == text[-1] == '"':
-            text = text[1:-1].replace('""', '"').strip()
-        is_heading = not lines and text not in known and text.casefold() in _HEADINGS
-        if text and not is_heading:
-            lines.append((number, text))
-    return lines
+def _in_file(file: Path, known: Mapping[str, int], noun: str) -> list[tuple[int, str]]:
+    text = table_text(file, lambda text: any(cell in known for cell in re.split("[,\n]", text)))
+    cells = _loose(text, known)
+    first_id = next((line for line, cell in cells if cell in known), float("inf"))
+    # The more telling heading comes first, and any heading of the other kind of list last.
+    words = dict.fromkeys(word for each in (_WORDS[noun], *_WORDS.values()) for word in each)
+    for heading in (word + end for word in words for end in ("", "s", " id", " ids")):
+        header = find_header(text, file, (heading,))
+        if header and header.line <= first_id and not any(c in known for c in header.typed):
+            if sum(map(bool, header.typed)) == 1:
+                cells = [(line, cell) for line, cell in cells if line > header.line]
+                return [each for each in cells if each[1] not in header.typed]
+            table = parse_table(text, file, text_columns=(heading,), may_be_empty=(heading,))
+            rows = zip(table.lines, table.columns[heading], strict=True)
+            return [(line, _unguarded(cell, known)) for line, cell in rows if cell]
+    return cells
+
+
+def _loose(text: str, known: Mapping[str, int]) -> list[tuple[int, str]]:
+    """One id on each line, or all on one. Rows of several could be ids beside their numbers."""
+    lines = enumerate(text.split("\n"), start=1)
+    cells = [(number, cell) for number, line in lines if (cell := _unguarded(line, known))]
+    if len(cells) != 1 or cells[0][1] in known:
+        return cells
+    parts = (_unguarded(part, known) for part in re.split("[,;\t]", text.strip()))
+    return [(cells[0][0], part) for part in parts if part]
+
+
+def _unguarded(cell: str, known: Mapping[str, int]) -> str:
+    """Without the padding, quotes or apostrophe that a spreadsheet gave it."""
+    text = cell if cell in known else cell.strip(_PADDING)
+    if text not in known and len(text) > 1 and text[0] == text[-1] == '"':
+        text = text[1:-1].replace('""', '"').strip()
+    return text if text in known else plain_id(text)

@@ -4,6 +4,7 @@ import getpass
 import importlib.util
 import os
 import random
+import re
 import shutil
 import socket
 import subprocess
@@ -142,9 +143,11 @@ def same_fields(one, other, names):
 
 
 def mainswatch(*arguments, **options):
-    """Run the command as a user would."""
+    """Run the command as a user would. Lines of progress depend on the machine, so they go."""
     command = [sys.executable, "-m", "mainswatch", *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+    run = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+    run.stderr = re.sub(r"(?m)^(info: compiling .*|[\w ]+: (working|\d+%))\n", "", run.stderr)
+    return run
 
 
 def free_port():

@@ -13,9 +13,10 @@ from node_runtime.node import KEY_FILE, SETTINGS_FILE
 from node_runtime.storage import AUTHORITY_FILE, FLASH_VERSION
 from node_runtime.tables import TABLE_FILE
 from planner.errors import InputError
-from planner.files import check_writable, read_text, write_atomically
+from planner.files import check_writable, write_atomically
 from planner.plan import Device, Plan, SiteKey
 from planner.plan.tables import slot_table
+from planner.text_reader import read_text
 
 FORMAT, BUNDLES_VERSION = "mainswatch-bundles", 1
 INDEX = "bundles.json"

@@ -3,10 +3,10 @@
 from dataclasses import astuple, dataclass, fields
 from pathlib import Path
 
-from planner.csv_reader import parse_table
+from planner.csv_reader import read_table
 from planner.csv_writer import csv_line, plain_id
 from planner.errors import InputError
-from planner.files import read_text, write_atomically
+from planner.files import write_atomically
 
 REGISTER = "boards.csv"
 
@@ -36,7 +36,7 @@ class Register:
         self._lines = [csv_line(_COLUMNS)]
         if not self._path.exists():
             return
-        table = parse_table(read_text(self._path), self._path, text_columns=_COLUMNS)
+        table = read_table(self._path, _COLUMNS)
         for line, *cells in zip(table.lines, *(table.columns[n] for n in _COLUMNS), strict=True):
             flashed, board, device, revision, *others = map(plain_id, cells)
             if not (device.isdecimal() and revision.isdecimal()):

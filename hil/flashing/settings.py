@@ -11,8 +11,8 @@ from typing import Any
 
 from hil.flashing.firmware import BOARDS
 from planner.errors import InputError, suggest
-from planner.files import read_text
 from planner.plan import Role
+from planner.text_reader import read_text
 from planner.toml_reader import TomlFile
 
 SETTINGS_VERSION = 1

@@ -8,7 +8,8 @@ import typer
 import mainswatch
 from mainswatch.beacons.text import show_beacons
 from mainswatch.options import AsJson, Hour, Journey, Net, Seed, Zone, option
-from mainswatch.terminal import answer, with_progress
+from mainswatch.progress import with_progress
+from mainswatch.terminal import answer
 
 EXAMPLES = """\b
 Examples:

@@ -18,12 +18,13 @@ from mainswatch.journeys import (
 )
 from mainswatch.proofs import step_of
 from planner.errors import InputError
+from planner.network.objects import Net
 from planner.network.reading import read_model
 from planner.plan import Plan, PlanFolder, Role
 
 
 def place_beacons(
-    net: str | PathLike[str],
+    net: Net,
     *,
     max_suspects: int | None = None,
     accuracy: float | None = None,
@@ -71,6 +72,8 @@ def _with_beacons(plan: Plan, request: Request, result: BeaconsResult) -> Plan:
     inserted_at = {device.node for device in plan.with_role(Role.DROPLET)}
     staying = [each.node for each in plan.with_role(Role.BEACON) if each.node in inserted_at]
     options = {name: value for name, value in vars(request).items() if name != "seed"}
+    if result.beacons_bound is not None:
+        options |= {"placed": len(result.beacons), "placed_bound": result.beacons_bound}
     step = step_of(options, result.worst_suspects, result.suspects_bound, request.seed)
     plan = plan.with_devices(Role.BEACON, [*staying, *result.beacons])
     return replace(plan, steps={**plan.steps, "beacons": step})

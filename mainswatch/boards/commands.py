@@ -9,7 +9,8 @@ import typer
 import mainswatch
 from mainswatch.boards import text
 from mainswatch.options import AsJson, PlanFolder, StoreFile, option
-from mainswatch.terminal import answer, show, with_progress
+from mainswatch.progress import while_showing, with_progress
+from mainswatch.terminal import answer, show
 
 EXAMPLES = {
     "export": "Example: mainswatch export --plan plan --settings site.toml --out bundles",
@@ -33,7 +34,7 @@ def export(
 ) -> None:
     """Write a bundle for each device, and the installation sheet."""
     run = partial(mainswatch.export_bundles, plan=plan, settings=settings, out=out)
-    answer(run, as_json, text.show_export)
+    answer(while_showing("Exporting", run), as_json, text.show_export)
 
 
 def flash(

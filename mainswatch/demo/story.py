@@ -17,6 +17,7 @@ from mainswatch.demo.page import render_page
 from mainswatch.demo.planning import RANGE_HOPS, TIMING, plan_search, plan_sensors
 from mainswatch.demo.result import DemoResult
 from planner.errors import InputError
+from planner.network.objects import Net
 from planner.network.reading import Model, read_model
 from planner.plan import Flows, Network, Plan, PlanFolder, Role
 from planner.plan.tables import export_tables
@@ -36,7 +37,7 @@ _CATCH_UP_ROUNDS = 48  # for devices whose last session with the broker failed
 
 
 def run_demo(
-    net: str | PathLike[str] = "Net3",
+    net: Net = "Net3",
     *,
     event: str | None = None,
     out: str | PathLike[str] | None = None,

@@ -6,7 +6,8 @@ from typing import Annotated
 import mainswatch
 from mainswatch.droplets.text import show_droplets
 from mainswatch.options import AsJson, Journey, Net, Seed, Split, Zone, option
-from mainswatch.terminal import answer, with_progress
+from mainswatch.progress import with_progress
+from mainswatch.terminal import answer
 
 EXAMPLES = """\b
 Examples:

@@ -17,12 +17,13 @@ from planner.battery.lifetime import listening_life_years
 from planner.battery.profile import read_profile
 from planner.errors import InputError
 from planner.id_lists import Ids
+from planner.network.objects import Net
 from planner.network.reading import read_model
 from planner.plan import Network, Plan, PlanFolder, Role
 
 
 def plan_droplets(
-    net: str | PathLike[str],
+    net: Net,
     *,
     count: int | None = None,
     receivers: int | None = None,

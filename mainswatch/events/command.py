@@ -5,7 +5,8 @@ from typing import Annotated
 
 import mainswatch
 from mainswatch.options import AsJson, Net, Seed, option
-from mainswatch.terminal import print_json, show, with_progress
+from mainswatch.progress import with_progress
+from mainswatch.terminal import print_json, show
 
 EXAMPLES = """\b
 Example:

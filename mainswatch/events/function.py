@@ -10,6 +10,7 @@ from planner.errors import InputError
 from planner.events.tables import write_impacts
 from planner.files import atomic_file, check_writable
 from planner.network.inp import EpanetModel
+from planner.network.objects import Net
 from planner.network.reading import read_model
 from planner.transport.events import Harm
 
@@ -28,7 +29,7 @@ class EventsResult:
 
 
 def simulate_events(
-    net: str | PathLike[str],
+    net: Net,
     *,
     out: str | PathLike[str],
     rate: float | None = None,
@@ -64,7 +65,12 @@ def simulate_events(
     check_writable(path.parent)
     if path.exists() and not path.is_file():
         raise InputError("is not a file that the table can replace", path)
-    if path.exists() and isinstance(model, EpanetModel) and path.samefile(model.path):
+    if (
+        path.exists()
+        and isinstance(model, EpanetModel)
+        and model.path.exists()
+        and path.samefile(model.path)
+    ):
         raise InputError("is the model itself. Choose another file for --out.", path)
 
     def counted(outcomes: Iterator[NamedOutcome]) -> Iterator[NamedOutcome]:

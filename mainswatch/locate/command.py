@@ -1,6 +1,5 @@
 """The options of `mainswatch locate`. Heavy imports wait until it runs."""
 
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -20,6 +19,7 @@ from mainswatch.options import (
     TimingError,
     option,
 )
+from mainswatch.progress import while_showing
 from mainswatch.terminal import answer
 from planner.quantities import parse_range
 
@@ -68,5 +68,5 @@ def locate(
     arguments = {name: value for name, value in locals().items() if name != "as_json"}
     if (text := arguments.pop("sensor_range")) is not None:
         arguments["range_hops"], arguments["range_m"] = parse_range(text)
-    run = partial(mainswatch.locate_events, **arguments)
+    run = while_showing("Locating", lambda: mainswatch.locate_events(**arguments))
     answer(run, as_json, show_location)

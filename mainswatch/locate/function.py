@@ -15,13 +15,14 @@ from mainswatch.choices import check_rates
 from mainswatch.locate.files import evidence_from_files
 from mainswatch.locate.request import Request
 from mainswatch.locate.result import Location
+from planner.network.objects import Net
 from planner.plan import PlanFolder
 
 _LEAST_SHOWN = 1e-6
 
 
 def locate_events(
-    net: str | PathLike[str] | None = None,
+    net: Net | None = None,
     *,
     beacons: str | PathLike[str] | Iterable[str] | None = None,
     legs: str | PathLike[str] | None = None,

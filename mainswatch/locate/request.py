@@ -8,6 +8,7 @@ from os import PathLike
 from mainswatch.choices import check_choice, check_whole
 from planner.errors import InputError
 from planner.id_lists import Ids
+from planner.network.objects import Net
 
 File = str | PathLike[str]
 
@@ -18,7 +19,7 @@ _FROM_THE_PLAN = ("beacons", "range_hops", "range_m", "hour", "journey", "split"
 class Request:
     """Making one refuses what is wrong whatever the files hold."""
 
-    net: File | None
+    net: Net | None
     beacons: Ids | None
     legs: File | None
     readings: File | None

@@ -5,9 +5,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from planner.csv_reader import Table, parse_table
+from planner.csv_reader import Table, read_table
 from planner.errors import InputError, suggest
-from planner.files import read_text
 from planner.plan import Network
 
 MAX_REPORTS = 200_000
@@ -68,8 +67,7 @@ def read_readings(path: Path, network: Network) -> list[ReadingRow]:
 
 
 def _table(path: Path, text_columns: tuple[str, ...], number_columns: tuple[str, ...]) -> Table:
-    text = read_text(path)
-    table = parse_table(text, path, text_columns=text_columns, number_columns=number_columns)
+    table = read_table(path, text_columns, number_columns=number_columns)
     if len(table.lines) > MAX_REPORTS:
         raise InputError(
             f"is past the limit of {MAX_REPORTS:,} rows", path, table.lines[MAX_REPORTS]

@@ -23,7 +23,8 @@ from mainswatch.options import (
     TimingError,
     option,
 )
-from mainswatch.terminal import answer, with_progress
+from mainswatch.progress import while_showing, with_progress
+from mainswatch.terminal import answer
 from planner.errors import InputError
 
 _EXAMPLES = """\b
@@ -86,7 +87,7 @@ def gateway(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt), ExitStack() as running:
         start = partial(running.enter_context, mainswatch.run_gateway(**arguments))
-        answer(start, as_json, text.show_addresses)
+        answer(while_showing("Starting", start), as_json, text.show_addresses)
         while True:
             time.sleep(3600)
 
@@ -94,7 +95,8 @@ def gateway(
 @app.command(epilog="Example: mainswatch gateway status --plan plan")
 def status(plan: PlanFolder, store: StoreFile = None, as_json: AsJson = False) -> None:
     """Show the incidents, and the devices that need attention."""
-    answer(partial(mainswatch.gateway_status, plan=plan, store=store), as_json, text.show_status)
+    run = partial(mainswatch.gateway_status, plan=plan, store=store)
+    answer(while_showing("Reading the store", run), as_json, text.show_status)
 
 
 @app.command(epilog='Example: mainswatch gateway acknowledge 3 --plan plan --note "crew sent"')
@@ -145,7 +147,7 @@ def backup(
 ) -> None:
     """Copy the store, even while the gateway runs."""
     run = partial(mainswatch.backup_store, plan=plan, out=out, store=store)
-    answer(run, as_json, text.show_copy)
+    answer(while_showing("Copying", run), as_json, text.show_copy)
 
 
 @app.command(epilog="Example: mainswatch gateway export --plan plan --out exported")

@@ -3,23 +3,18 @@
 from __future__ import annotations
 
 from datetime import datetime
-from typing import TYPE_CHECKING
 
+import mainswatch
 from gateway.words import percent
 from mainswatch.operate.results import Revocation, StoreCopy
 from mainswatch.terminal import show, show_step, show_table
 from mainswatch.words import counted, listed
 
-if TYPE_CHECKING:
-    from gateway.incidents.model import Incident
-    from gateway.service import GatewayAddresses
-    from gateway.status import GatewayStatus
-
 _SUSPECTS_SHOWN = 5
 _DEVICES_SHOWN = 20
 
 
-def show_addresses(addresses: GatewayAddresses) -> None:
+def show_addresses(addresses: mainswatch.GatewayAddresses) -> None:
     show("The gateway is running. Ctrl-C stops it.", style="bold")
     show(f"   Status page  {addresses.page}")
     show(f"   Broker       {addresses.broker}")
@@ -27,7 +22,7 @@ def show_addresses(addresses: GatewayAddresses) -> None:
     show(f"   Store        {addresses.store}")
 
 
-def show_status(status: GatewayStatus) -> None:
+def show_status(status: mainswatch.GatewayStatus) -> None:
     for incident in status.incidents:
         show_incident(incident)
         show("")
@@ -60,7 +55,7 @@ def show_status(status: GatewayStatus) -> None:
     show_step(f"{status.network}: the gateway is {'' if status.running else 'not '}running", lines)
 
 
-def show_incident(incident: Incident) -> None:
+def show_incident(incident: mainswatch.Incident) -> None:
     noun = "pipe" if incident.sources is None else "node"
     ranked = [f"{noun} {place}: {percent(each)}" for place, each in incident.probability.items()]
     more = len(ranked) - _SUSPECTS_SHOWN

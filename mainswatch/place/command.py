@@ -9,7 +9,8 @@ import mainswatch
 from mainswatch.events import command as events
 from mainswatch.options import AsJson, Seed, option
 from mainswatch.place.text import show_placement
-from mainswatch.terminal import answer, with_progress
+from mainswatch.progress import with_progress
+from mainswatch.terminal import answer
 
 EXAMPLES = """\b
 Examples:

@@ -13,12 +13,13 @@ from mainswatch.place.result import PlacementResult
 from mainswatch.place.sites import read_sites
 from mainswatch.place.sources import Sources
 from mainswatch.place.storing import with_placement
+from planner.network.objects import Net
 from planner.network.reading import read_model
 from planner.plan import PlanFolder, Role
 
 
 def place_sensors(
-    net: str | PathLike[str] | None = None,
+    net: Net | None = None,
     *,
     impacts: str | PathLike[str] | None = None,
     count: int | None = None,
@@ -84,5 +85,5 @@ def place_sensors(
     )
     if not (folder and base):
         return result
-    saved = folder.save(with_placement(base, request, inputs.events, chosen_on.impacts, result))
+    saved = folder.save(with_placement(base, request, inputs.events, chosen_on, sites, result))
     return replace(result, plan_revision=saved.revision)

@@ -10,6 +10,7 @@ from mainswatch.entries import Numbers
 from mainswatch.events.request import EventOptions
 from planner.errors import InputError
 from planner.id_lists import Ids
+from planner.network.objects import Net
 from planner.placement.problem import Objective
 from planner.placement.strategies import Strategy
 
@@ -20,7 +21,7 @@ File = str | PathLike[str]
 class Request:
     """Making one refuses what is wrong whatever the files hold."""
 
-    net: File | None
+    net: Net | None
     impacts: File | None
     events: EventOptions
     count: int | None

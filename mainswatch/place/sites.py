@@ -66,7 +66,7 @@ def read_sites(request: Request, ids: tuple[str, ...], planned: tuple[str, ...])
     if len(stranded) > move:
         raise InputError(
             f"installed sites that are missing or forbidden must move: {', '.join(stranded)}. "
-            f"Use --move {len(stranded)} or more.{'' if request.net else _NO_MODEL}"
+            f"Use --move {len(stranded)} or more.{_NO_MODEL * (request.net is None)}"
         )
     if not rules.permits(fixed):
         raise InputError("the fixed sites alone need more sensors, moves or money than there are")

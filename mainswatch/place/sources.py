@@ -49,7 +49,7 @@ class Sources:
         chosen_on = self._read or self._simulate(
             self.events, self._request.scenarios, lambda done: progress(share * done)
         )
-        _check_detected(chosen_on, self._request.net)
+        _check_detected(chosen_on, self._model.network.name if self._model else None)
         fresh = self._fresh_read
         if self._fresh_events:
             fresh = self._simulate(self._fresh_events, None, lambda done: progress(0.5 + done / 2))

@@ -7,7 +7,8 @@ from typer import Option
 
 import mainswatch
 from mainswatch.options import AsJson, Net, Seed, option
-from mainswatch.terminal import print_json, with_progress
+from mainswatch.progress import with_progress
+from mainswatch.terminal import print_json
 from planner.quantities import parse_range
 
 EXAMPLES = """\b

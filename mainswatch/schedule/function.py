@@ -9,12 +9,13 @@ from mainswatch.schedule.job import Job
 from mainswatch.schedule.request import Request
 from mainswatch.schedule.result import ScheduleResult
 from mainswatch.schedule.storing import with_schedule
+from planner.network.objects import Net
 from planner.network.reading import read_model
 from planner.plan import Plan, PlanFolder
 
 
 def schedule_sensors(
-    net: str | PathLike[str],
+    net: Net,
     *,
     range_hops: int | None = None,
     range_m: float | None = None,
@@ -66,5 +67,5 @@ def schedule_sensors(
     result = job.run(progress or (lambda done: None))
     if folder is None:
         return result
-    saved = folder.save(with_schedule(base, request, job.cycle, job.watching, result))
+    saved = folder.save(with_schedule(base, request, job.cycle, job.watching, job.on_mains, result))
     return replace(result, plan_revision=saved.revision)

@@ -38,6 +38,7 @@ class Job:
         sites = choose_sites(plan, request.sensors, is_placing=request.count is not None)
         self.sensors = read_sensors(network, sites, request.budgets, request.mains, most=slots)
         self._site_ids = tuple(network.node_ids[site] for site in sites)
+        self.on_mains = {self._site_ids[site] for site in np.flatnonzero(self.sensors.on_mains)}
         self._listening = {device.node for device in plan.devices if device.listens}
         self.watching = (
             ByRange(request, network, sites, slots)
@@ -108,12 +109,11 @@ class Job:
     def _lives(
         self, board: Profile, schedule: dict[str, tuple[int, ...]], slots: int
     ) -> dict[str, float | None]:
-        site_ids, slot_s = self._site_ids, self.cycle.timing.slot_s
-        on_mains = {site_ids[site] for site in np.flatnonzero(self.sensors.on_mains)}
+        slot_s = self.cycle.timing.slot_s
         lives = {
             node: life_years(board, awake=len(awake), slots=slots, slot_s=slot_s)
             for node, awake in schedule.items()
-            if node not in on_mains
+            if node not in self.on_mains
         }
         wanted = (self.cycle.lifetime_s or 0) / YEAR_S
         if short := [node for node, life in lives.items() if life < wanted]:

@@ -25,13 +25,12 @@ def with_schedule(
     request: Request,
     cycle: Cycle,
     watching: ByRange | ByArrival,
+    on_mains: set[str],
     result: ScheduleResult,
 ) -> Plan:
     """Beacons, receivers and droplets stay as they are."""
-    steps = {
-        **plan.steps,
-        "schedule": step_of(_options(request, cycle), result.value, result.bound, request.seed),
-    }
+    options = _options(request, cycle) | {"on_mains": len(on_mains & {*result.schedule}) or None}
+    steps = {**plan.steps, "schedule": step_of(options, result.value, result.bound, request.seed)}
     placement = steps.get("placement")
     same_sites = {device.node for device in plan.with_role(Role.SENSOR)} == set(result.schedule)
     placed_for = placement.options.get("range_hops") if placement else None
@@ -42,6 +41,7 @@ def with_schedule(
     if isinstance(watching, ByArrival):
         table = traceable(watching.table, [*result.schedule], plan.network)
     plan = replace(plan, bursts=watching.bursts, contamination=table, timing=timing, steps=steps)
+    plan = plan if "placement" in steps else replace(plan, benefit=None)
     return plan.with_sensors(result.schedule)
 
 

@@ -11,14 +11,14 @@ from typing import BinaryIO
 import numpy as np
 
 from planner.arrays import Floats, Indices
-from planner.csv_reader import parse_table
+from planner.csv_reader import parse_table, text_with
 from planner.csv_writer import plain_id, text_cell
 from planner.errors import InputError
 from planner.events.impacts import Impacts
-from planner.files import read_text
 
 MAX_IMPACT = 1e15
 
+_COLUMNS = ("scenario", "sensor", "impact")
 _TEVA_START = re.compile(r"\s*\d+[ \t]*\n\s*\d+([ \t]+\d+)+[ \t]*\n")
 
 
@@ -29,13 +29,13 @@ class ImpactTable:
 
 
 def read_impacts(path: Path) -> ImpactTable:
-    text = read_text(path)
+    text = text_with(path, _COLUMNS)
     if path.suffix.lower() == ".impact" or _TEVA_START.match(text):
         return _table(path, *_teva_rows(text, path))
     table = parse_table(
         text,
         path,
-        text_columns=("scenario", "sensor", "impact"),
+        text_columns=_COLUMNS,
         number_columns=("impact",),
         may_be_empty=("sensor", "impact"),
     )

@@ -9,11 +9,14 @@ import numpy as np
 from epanet_plus import EpanetAPI
 from epanet_plus import EpanetConstants as Epanet
 from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from planner.arrays import Floats
 from planner.errors import InputError
 from planner.network.flows import Flows
 from planner.network.history import FlowHistory
+from planner.network.inp_text import check_spaces, line_of, with_stand_ins
 from planner.network.model import LinkKind, Network
 from planner.network.toolkit import link_values, open_project
 
@@ -57,7 +60,6 @@ _log = logging.getLogger(__name__)
 class EpanetModel:
     network: Network
     path: Path
-    text: str
     may_change = True
 
     def flows_at(self, time_s: int) -> Flows:
@@ -67,7 +69,7 @@ class EpanetModel:
         """Run the hydraulics, past the model's own duration if need be."""
         network = self.network
         is_pipe = network.link_kind == LinkKind.PIPE
-        with open_project(self.text, self.path) as project:
+        with open_project(network.text, self.path) as project:
             area_m2 = link_areas_m2(project) * (network.link_kind != LinkKind.PUMP)
             periods = self._periods(project, from_s, until_s)
             flow_lps = np.array([*periods.values()]) * np.float32(flow_unit_lps(project))
@@ -104,6 +106,8 @@ class EpanetModel:
 
 
 def parse_inp(text: str, path: Path, sha256: str) -> EpanetModel:
+    check_spaces(text, path)
+    long_ids = with_stand_ins(text)[1]
     with open_project(text, path) as project:
         nodes = range(1, project.getcount(Epanet.EN_NODECOUNT) + 1)
         links = range(1, project.getcount(Epanet.EN_LINKCOUNT) + 1)
@@ -117,10 +121,10 @@ def parse_inp(text: str, path: Path, sha256: str) -> EpanetModel:
         network = Network(
             name=path.stem,
             sha256=sha256,
-            node_ids=tuple(project.getnodeid(node) for node in nodes),
+            node_ids=tuple(long_ids.get(name, name) for name in map(project.getnodeid, nodes)),
             node_kind=np.array([project.getnodetype(node) for node in nodes], dtype=np.int64),
             node_xy=np.array([_coordinates(project, node) for node in nodes]),
-            link_ids=tuple(project.getlinkid(link) for link in links),
+            link_ids=tuple(long_ids.get(name, name) for name in map(project.getlinkid, links)),
             link_kind=link_kind,
             link_ends=link_ends.reshape(-1, 2),
             length_m=np.where(link_kind == LinkKind.PIPE, length_m, 0.0),
@@ -128,7 +132,21 @@ def parse_inp(text: str, path: Path, sha256: str) -> EpanetModel:
             bend_xy=np.array([project.getvertex(*bend) for bend in bends]).reshape(-1, 2),
             text=text,
         )
-    return EpanetModel(network, path, text)
+    _warn_if_cut_off(network, path)
+    return EpanetModel(network, path)
+
+
+def _warn_if_cut_off(network: Network, path: Path) -> None:
+    """EPANET refuses a node with no link, but not a group of them with no way to any water."""
+    count = len(network.node_ids)
+    links = sparse.coo_array((np.ones(len(network.link_ends)), network.link_ends.T), (count, count))
+    part = csgraph.connected_components(links, directed=False)[1]
+    if len(dry := np.flatnonzero(~np.isin(part, np.delete(part, network.junctions)))):
+        first = network.node_ids[dry[0]]
+        cause = (
+            f"no tank or reservoir is connected to the node {first!r}, or to {len(dry) - 1:,} more"
+        )
+        _log.warning("%s", InputError(cause, path, line_of(network.text, "[JUNCTIONS", first)))
 
 
 def solve_steps(

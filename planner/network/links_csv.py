@@ -1,21 +1,27 @@
-"""A network from a table of links: `id,from,to`, and optionally `flow,length,velocity`."""
+"""A network from a table of links. See docs/files.md."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from planner.arrays import Floats, Mask
+from planner.arrays import Floats, Indices, Mask
 from planner.csv_reader import Table, parse_table
 from planner.errors import InputError
 from planner.network.flows import Flows
 from planner.network.history import FlowHistory
 from planner.network.model import LinkKind, Network, NodeKind
 
+COLUMNS = ("id", "from", "to")
+
+_ENDS = ("from", "to")
+_NUMBERS = ("flow", "length", "velocity", "from_x", "from_y", "to_x", "to_y")
+_KINDS = ("link_kind", "from_kind", "to_kind")
+
 
 @dataclass(frozen=True)
 class LinksModel:
-    """Every node is a junction and every link a pipe. The flows never change."""
+    """Its flows never change."""
 
     network: Network
     flows: Flows | None
@@ -35,7 +41,7 @@ class LinksModel:
 
 def parse_links(text: str, path: Path, sha256: str) -> LinksModel:
     table = parse_table(
-        text, path, text_columns=("id", "from", "to"), number_columns=("flow", "length", "velocity")
+        text, path, text_columns=COLUMNS, number_columns=_NUMBERS, optional_columns=_KINDS
     )
     ends = list(zip(table.columns["from"], table.columns["to"], strict=True))
     _check_links(table, ends)
@@ -43,15 +49,24 @@ def parse_links(text: str, path: Path, sha256: str) -> LinksModel:
     node_index = {node: index for index, node in enumerate(node_ids)}
     length_m = _column(table, "length")
     _refuse_first(table, length_m < 0, "the length is negative")
+    link_ends = np.array([[node_index[node] for node in pair] for pair in ends], dtype=np.int64)
+    link_kind = _kinds(table, "link_kind", LinkKind)
+    length_m[link_kind != LinkKind.PIPE] = 0
+    node_kind, node_xy = np.zeros(len(node_ids), np.int64), np.full((len(node_ids), 2), np.nan)
+    for end, nodes in zip(_ENDS, link_ends.T, strict=True):
+        np.maximum.at(node_kind, nodes, _kinds(table, f"{end}_kind", NodeKind))
+        xy = np.column_stack([_column(table, f"{end}_{axis}") for axis in "xy"])
+        is_given = np.isfinite(xy).all(axis=1)
+        node_xy[nodes[is_given]] = xy[is_given]
     network = Network(
         name=path.stem,
         sha256=sha256,
         node_ids=node_ids,
-        node_kind=np.full(len(node_ids), NodeKind.JUNCTION, dtype=np.int64),
-        node_xy=np.full((len(node_ids), 2), np.nan),
+        node_kind=node_kind,
+        node_xy=node_xy,
         link_ids=tuple(table.columns["id"]),
-        link_kind=np.full(len(ends), LinkKind.PIPE, dtype=np.int64),
-        link_ends=np.array([[node_index[node] for node in pair] for pair in ends], dtype=np.int64),
+        link_kind=link_kind,
+        link_ends=link_ends,
         length_m=length_m,
         bend_link=np.empty(0, dtype=np.int64),
         bend_xy=np.empty((0, 2)),
@@ -81,6 +96,15 @@ def _column(table: Table, name: str) -> Floats:
     if name not in table.columns:
         return np.full(len(table.lines), np.nan)
     return np.array(table.numbers(name))
+
+
+def _kinds(table: Table, column: str, kinds: type[LinkKind | NodeKind]) -> Indices:
+    """An empty cell is a pipe, or a junction."""
+    codes = {kind.name.lower(): int(kind) for kind in kinds}
+    cells = table.columns.get(column, [""] * len(table.lines))
+    found = np.array([codes.get(cell.lower(), -1) if cell else 0 for cell in cells], np.int64)
+    _refuse_first(table, found < 0, f"the {column} must be one of {', '.join(codes)}")
+    return found
 
 
 def _refuse_first(table: Table, is_wrong: Mask, cause: str) -> None:

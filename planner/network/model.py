@@ -66,6 +66,19 @@ class Network:
         order = np.argsort(first, kind="stable")[: np.count_nonzero(first < len(node_ids))]
         return tuple(self.link_ids[link] for link in order)
 
+    def difference_in(self, other: "Network") -> str | None:
+        """The first thing that another has more or less, in words."""
+        for noun, own, others in (
+            ("link", self.link_index, other.link_index),
+            ("node", self.node_index, other.node_index),
+        ):
+            for verb, these, those in (("adds", others, own), ("lacks", own, others)):
+                if ids := [name for name in these if name not in those]:
+                    return f"{verb} the {noun} {ids[0]!r}" + f" and {len(ids) - 1:,} more" * (
+                        len(ids) > 1
+                    )
+        return None
+
     def point(self, node_id: str) -> dict[str, Any] | None:
         """A node as GeoJSON, if it has coordinates."""
         x, y = self.node_xy[self.node_index[node_id]].tolist()

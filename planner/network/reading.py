@@ -7,14 +7,18 @@ from os import PathLike
 from pathlib import Path
 from typing import Protocol
 
+from planner.csv_reader import text_with
 from planner.errors import InputError, suggest
-from planner.files import read_text
 from planner.network.flows import Flows
 from planner.network.history import FlowHistory
 from planner.network.inp import parse_inp
-from planner.network.links_csv import parse_links
+from planner.network.links_csv import COLUMNS, parse_links
 from planner.network.model import Network
+from planner.network.objects import Net, inp_of, is_of_class, links_of
 from planner.plan import PlanFolder
+
+MAX_INP_LINES = 5_000_000
+MAX_TABLE_LINES = 1_000_000
 
 _NETWORK_SECTION = re.compile(r"^[ \t]*\[(JUNCTIONS|PIPES)\]", re.MULTILINE | re.IGNORECASE)
 
@@ -36,23 +40,47 @@ class Model(Protocol):
         """The flows between two such times. Its weights are those of a split by velocity."""
 
 
-def read_model(net: str | PathLike[str]) -> Model:
-    """Read an EPANET `.inp` file, a CSV of links, one of WNTR's networks, or a plan's model."""
-    path = _resolve(Path(net))
-    if (path / "plan.json").is_file():
-        folder = PlanFolder(path)
-        network = folder.load().network
-        return _parse(folder.model_text(network), Path(f"{network.name}.model"))
-    return _parse(read_text(path), path)
+def read_model(net: Net) -> Model:
+    """Read a file, one of WNTR's networks by name, a plan's model, or a Python object."""
+    if isinstance(net, str | PathLike):
+        return _read_path(_resolve(Path(net)))
+    if is_of_class(net, "wntr", "WaterNetworkModel"):
+        return _parse_made(*inp_of(net))
+    if is_of_class(net, "networkx", "Graph"):
+        return _parse_made(*links_of(net))
+    raise InputError(
+        f"a model is a path, a WNTR model or a NetworkX graph, not {type(net).__name__}"
+    )
+
+
+def _read_path(path: Path) -> Model:
+    if not (path / "plan.json").is_file():
+        return _parse(text_with(path, COLUMNS), path)
+    folder = PlanFolder(path)
+    network = folder.load().network
+    return _parse_made(network.name, folder.model_text(network))
+
+
+def _parse_made(name: str, text: str) -> Model:
+    """Text that is in no file of the user's, so an error quotes its line."""
+    try:
+        return _parse(text, Path(f"{name.replace('/', '-')}.model"))
+    except InputError as error:
+        is_quoted = error.line is None or "\n" in error.cause
+        line = "" if is_quoted else "\n    " + text.split("\n")[(error.line or 0) - 1]
+        raise InputError(error.cause + line, name) from None
 
 
 def _parse(text: str, path: Path) -> Model:
     if not text.strip():
         raise InputError("the file is empty", path)
-    sha256 = hashlib.sha256(text.encode()).hexdigest()
-    if path.suffix.lower() == ".inp" or _NETWORK_SECTION.search(text):
-        return parse_inp(text, path, sha256)
-    return parse_links(text, path, sha256)
+    is_inp = path.suffix.lower() == ".inp" or _NETWORK_SECTION.search(text)
+    most_lines = MAX_INP_LINES if is_inp else MAX_TABLE_LINES
+    if text.count("\n") > most_lines:
+        raise InputError(f"is past the limit of {most_lines:,} lines", path, most_lines + 1)
+    return (parse_inp if is_inp else parse_links)(
+        text, path, hashlib.sha256(text.encode()).hexdigest()
+    )
 
 
 def _resolve(path: Path) -> Path:

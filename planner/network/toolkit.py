@@ -11,6 +11,14 @@ from epanet_plus import EpanetAPI
 
 from planner.arrays import Floats
 from planner.errors import InputError
+from planner.network.inp_text import (
+    Line,
+    check_ids,
+    data_lines,
+    first_word,
+    plain_words,
+    with_stand_ins,
+)
 
 _FIRST_ERROR_CODE = 100  # lower codes are warnings
 _SUMMARY_CODES = ("200", "233")  # these only say that other errors came before
@@ -42,7 +50,8 @@ def open_project(text: str, path: Path, *, may_save: bool = False) -> Iterator[E
         if may_save:
             option = f'\n[OPTIONS]\nHYDRAULICS SAVE "{Path(scratch, "hydraulics")}"\n'
             text = _END.split(text, maxsplit=1)[0] + option
-        model.write_bytes(text.encode())
+        for_epanet, long_ids = with_stand_ins(text)
+        model.write_bytes(for_epanet.encode())
         project = EpanetAPI(use_project=True, ignore_error_codes=list(range(_FIRST_ERROR_CODE)))
         project.createproject()
         try:
@@ -52,6 +61,8 @@ def open_project(text: str, path: Path, *, may_save: bool = False) -> Iterator[E
             except RuntimeError as error:
                 project.close()  # flushes the report, which alone holds the causes
                 reported = report.read_text("utf-8", "replace") if report.exists() else ""
+                for stand_in, name in long_ids.items():
+                    reported = reported.replace(stand_in, name)
                 raise _rejection(reported, str(error), text, path) from None
             try:
                 yield project
@@ -75,10 +86,11 @@ def _rejection(report: str, summary: str, text: str, path: Path) -> InputError:
     problems = [(code, cause, echo) for code, cause, echo in reported if code not in _SUMMARY_CODES]
     if not problems:
         return InputError(f"EPANET {summary}", path)
-    lines = _sectioned_lines(text)
+    check_ids(text, path)  # EPANET's own message does not say what is wrong with one
+    lines = list(data_lines(text))
     # Each search reads the whole file, and one lost section can cause an error on every line.
     (first_line, message), *others = (
-        _locate(code, cause.strip(), _words(echo), lines)
+        _locate(code, cause.strip(), plain_words(echo), lines)
         for code, cause, echo in problems[:_ERRORS_SHOWN]
     )
     for line, other in others:
@@ -88,37 +100,19 @@ def _rejection(report: str, summary: str, text: str, path: Path) -> InputError:
     return InputError(message, path, first_line)
 
 
-def _sectioned_lines(text: str) -> list[tuple[int, str, str]]:
-    """Each line's number, section and words."""
-    lines, section = [], ""
-    for number, line in enumerate(text.split("\n"), start=1):
-        if line.lstrip().startswith("["):
-            section = line.strip().upper()
-        lines.append((number, section, _words(line)))
-    return lines
-
-
-def _locate(
-    code: str, cause: str, echo: str, lines: list[tuple[int, str, str]]
-) -> tuple[int | None, str]:
+def _locate(code: str, cause: str, echo: str, lines: list[Line]) -> tuple[int | None, str]:
     """Find the line that an error is about. EPANET echoes or names it, but gives no number."""
     message = f"EPANET error {code}: {' '.join(cause.rstrip(':.').split())}"
     if code in _SECTION_BY_CODE:
         section, name = _SECTION_BY_CODE[code], cause.split()[-1]
-        found = [
-            n for n, at, line in lines if at.startswith(section) and line.split()[:1] == [name]
-        ]
+        found = [each for each in lines if each.section.startswith(section)]
+        found = [each for each in found if first_word(each.words) == name]
     else:
         named = re.search(r"in (\[\w+)\] section", cause)
         section = named[1] if named else ""
-        found = [n for n, at, line in lines if echo and line == echo and at.startswith(section)]
+        found = [each for each in lines if each.words == echo and each.section.startswith(section)]
         if code == "215":  # of two identical lines, the duplicate is the second
             found = found[1:] or found
     if not found:
         return None, message
-    return found[0], f"{message}\n    {lines[found[0] - 1][2]}"
-
-
-def _words(line: str) -> str:
-    """A line without its comment or its padding."""
-    return re.sub(r"[ \t]+", " ", line.partition(";")[0]).strip(" ")
+    return found[0].number, f"{message}\n    {found[0].words}"

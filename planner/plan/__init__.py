@@ -8,12 +8,13 @@ from planner.network.history import SHORTEST_TRAVEL_S, FlowHistory
 from planner.network.model import LinkKind, Network, NodeKind
 from planner.plan.folder import PlanFolder
 from planner.plan.keys import SiteKey
-from planner.plan.model import Device, Plan, Release, Role, Step, Timing
+from planner.plan.model import Benefit, Device, Plan, Release, Role, Step, Timing
 from planner.plan.tables import RECEIVER_HEARTBEAT_S, slot_table
 
 __all__ = [
     "RECEIVER_HEARTBEAT_S",
     "SHORTEST_TRAVEL_S",
+    "Benefit",
     "Device",
     "FlowHistory",
     "Flows",

@@ -15,7 +15,7 @@ from planner.events.impacts import Impacts
 from planner.network.flows import Flows
 from planner.network.history import FlowHistory
 from planner.network.model import Network
-from planner.plan.model import Device, Plan, Release, Role, Step, Timing
+from planner.plan.model import Benefit, Device, Plan, Release, Role, Step, Timing
 
 FORMAT = "mainswatch-plan"
 PLAN_VERSION = 2
@@ -80,7 +80,8 @@ def dump_plan(plan: Plan) -> tuple[bytes, dict[str, bytes]]:
     # One device a line keeps a plan of thousands readable, and its changes easy to compare.
     devices = ",".join(f"\n    {_json(asdict(device))}" for device in plan.devices)
     head = _json(document, indent=2).removesuffix("\n}")
-    return f'{head},\n  "devices": [{devices}\n  ]\n}}\n'.encode(), files
+    benefit = f'\n  "benefit": {_json(asdict(plan.benefit))},' if plan.benefit else ""
+    return f'{head},{benefit}\n  "devices": [{devices}\n  ]\n}}\n'.encode(), files
 
 
 def parse_plan(
@@ -129,9 +130,15 @@ def parse_plan(
         ),
         last_device=_whole(document["last_device"]),
         steps={name: Step(**step) for name, step in document["steps"].items()},
+        benefit=_benefit(**document["benefit"]) if "benefit" in document else None,
     )
     _check_devices(plan)
     return plan
+
+
+def _benefit(measure: str, own: float, points: list[list[float]]) -> Benefit:
+    rows = tuple((_whole(count), float(value), float(bound)) for count, value, bound in points)
+    return Benefit(measure, float(own), rows)
 
 
 def _check_devices(plan: Plan) -> None:

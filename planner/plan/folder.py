@@ -10,8 +10,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from planner.code_pages import as_windows_1252
 from planner.errors import InputError
-from planner.files import check_writable, read_text, write_atomically
+from planner.files import check_writable, sole_writer, write_atomically
 from planner.network.model import Network
 from planner.plan.document import (
     FORMAT,
@@ -24,6 +25,7 @@ from planner.plan.document import (
 )
 from planner.plan.keys import KEY_BYTES, SiteKey
 from planner.plan.model import Plan
+from planner.text_reader import read_text
 
 MAX_REVISION = 0xFFFF  # tables and records hold it in 16 bits
 
@@ -45,12 +47,11 @@ class PlanFolder:
 
         It must build on the folder's current plan, or device numbers could be given out twice.
         """
-        current = self._document(self._current).get("revision") if self._current.exists() else 0
-        if plan.revision != current:
-            cause = f"holds revision {current} of a plan, which this plan was not built on"
-            raise InputError(cause, self.path)
         try:
-            return self._write(plan)
+            self.path.mkdir(parents=True, exist_ok=True)
+            with sole_writer(self.path):
+                self._check_is_built_on(plan)
+                return self._write(plan)
         except OSError as error:
             raise InputError(f"the plan cannot be saved: {error.strerror}", self.path) from error
 
@@ -60,13 +61,18 @@ class PlanFolder:
         if not self._current.exists():
             return Plan(network)
         plan = self.load()
-        if plan.network.sha256 != network.sha256:
-            raise InputError(
-                f"holds a plan for another model, or another version of {plan.network.name}. "
-                "Use the model that it was made from, or a new folder.",
-                self.path,
-            )
-        return replace(plan, network=replace(plan.network, text=network.text))
+        if plan.network.sha256 == network.sha256:
+            return replace(plan, network=replace(plan.network, text=network.text))
+        difference = plan.network.difference_in(network)
+        if difference is None and plan.network.sha256 == _hash_as_windows_1252(network.text):
+            return plan
+        kept = ", or this folder in its place" * self.kept_model(plan.network).exists()
+        raise InputError(
+            f"holds a plan for another model, or another version of {plan.network.name}: this one "
+            f"{difference or 'has the same nodes and links, but other text'}. "
+            f"Use the model that it was made from{kept}, or a new folder.",
+            self.path,
+        )
 
     def load(self, revision: int | None = None) -> Plan:
         """The current plan, or the one that a record was made under."""
@@ -112,6 +118,15 @@ class PlanFolder:
         if len(secret) != KEY_BYTES:
             raise InputError(f"must hold {2 * KEY_BYTES} hexadecimal digits", self._key_file, 1)
         return SiteKey(secret)
+
+    def _check_is_built_on(self, plan: Plan) -> None:
+        current = self._document(self._current).get("revision") if self._current.exists() else 0
+        if plan.revision != current:
+            raise InputError(
+                f"holds revision {current} of a plan, which this plan was not built on. If another "
+                "command has just saved it, run this one again.",
+                self.path,
+            )
 
     def _write(self, plan: Plan) -> Plan:
         self._arrays.mkdir(parents=True, exist_ok=True)
@@ -168,3 +183,8 @@ class PlanFolder:
         if array_file_name(data) != name:
             raise InputError("is damaged: its content does not match its name", file)
         return data
+
+
+def _hash_as_windows_1252(text: str) -> str:
+    """The hash in a plan that was made when a model in GBK was taken for that code page."""
+    return hashlib.sha256(as_windows_1252(text.encode("gb18030")).encode()).hexdigest()

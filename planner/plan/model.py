@@ -63,6 +63,15 @@ class Step:
     seed: int | None = None
 
 
+@dataclass(frozen=True)
+class Benefit:
+    """What other numbers of sensors would buy. Only placement has the table to tell."""
+
+    measure: str  # the share of events `covered`, or their `mean` impact
+    own: float  # of the plan's sensors
+    points: tuple[tuple[int, float, float], ...]  # a number of sensors, its value, and its bound
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     """Each stage fills in its own part, so any part but the network may be missing."""
@@ -76,6 +85,7 @@ class Plan:
     devices: tuple[Device, ...] = ()
     last_device: int = 0  # numbers are never used again
     steps: Mapping[str, Step] = field(default_factory=dict)
+    benefit: Benefit | None = None
 
     @cached_property
     def device_by_number(self) -> dict[int, Device]:

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from planner.arrays import Floats, Indices, Mask
+from planner.events.impacts import Impacts
 from planner.scheduling.problem import Objective, Problem
 
 _CELLS_AT_ONCE = 2_000_000
@@ -22,7 +24,9 @@ class Measures:
 
 
 def measure(problem: Problem, awake: Mask) -> Measures:
-    longest_gap = max(int(_gaps(rows)[1].max(initial=1)) for rows in _watched(problem, awake))
+    longest_gap = max(
+        int(_gaps(rows)[1].max(initial=1)) for rows in _watched(problem.seen_by, awake)
+    )
     return Measures(
         delay=measure_one(problem, Objective.DELAY, awake),
         delay_once=measure_one(problem, Objective.DELAY_ONCE, awake),
@@ -36,10 +40,19 @@ def measure_one(problem: Problem, objective: Objective, awake: Mask) -> float:
     return value_of(problem, objective, cost_of(problem, objective, awake), awake)
 
 
+def by_event(impacts: Impacts, awake: Mask) -> tuple[Floats, Floats]:
+    """Each one's repeating delay, or NaN if it is never watched, and its share of watched slots."""
+    shape, slots = (len(impacts.event_ids), len(impacts.site_ids)), awake.shape[1]
+    seen_by = sparse.csr_array((np.ones(len(impacts.event)), (impacts.event, impacts.site)), shape)
+    parts = [(_waits(rows), rows.mean(axis=1)) for rows in _watched(seen_by, awake)]
+    waits, shares = map(np.concatenate, zip(*parts, strict=True))
+    return np.where(shares > 0, waits / slots, np.nan), shares
+
+
 def cost_of(problem: Problem, objective: Objective, awake: Mask) -> float:
     if objective is Objective.ISOLATION:
         return _isolation_cost(problem, awake)
-    costs = [target_costs(problem, objective, rows) for rows in _watched(problem, awake)]
+    costs = [target_costs(problem, objective, rows) for rows in _watched(problem.seen_by, awake)]
     return float((problem.weights * np.concatenate(costs)).sum())
 
 
@@ -90,9 +103,9 @@ def sensor_keys(sensors: int) -> np.ndarray:
     return np.random.default_rng(0).integers(1, 2**64, size=sensors, dtype=np.uint64)
 
 
-def _watched(problem: Problem, awake: Mask) -> list[Mask]:
+def _watched(seen_by: sparse.csr_array, awake: Mask) -> list[Mask]:
     """The mask of (target, slot), in blocks of rows."""
-    seen_by, rows = problem.seen_by.astype(bool), max(1, _CELLS_AT_ONCE // problem.slots)
+    seen_by, rows = seen_by.astype(bool), max(1, _CELLS_AT_ONCE // awake.shape[1])
     return [seen_by[first : first + rows] @ awake for first in range(0, seen_by.shape[0], rows)]
 
 
@@ -101,9 +114,12 @@ def target_costs(problem: Problem, objective: Objective, watched: Mask) -> Float
         return np.asarray((~watched).sum(axis=1), dtype=np.float64)
     if objective is Objective.DELAY_ONCE:
         watched = np.pad(watched, ((0, 0), (0, 1)), constant_values=True)
+    return np.where(watched.any(axis=1), _waits(watched), problem.unseen_cost)
+
+
+def _waits(watched: Mask) -> Floats:
     target, gap = _gaps(watched)
-    waits = np.bincount(target, gap * (gap - 1) / 2, minlength=len(watched))
-    return np.where(watched.any(axis=1), waits, problem.unseen_cost)
+    return np.bincount(target, gap * (gap - 1) / 2, minlength=len(watched)).astype(np.float64)
 
 
 def _gaps(watched: Mask) -> tuple[Indices, Indices]:

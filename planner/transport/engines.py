@@ -26,7 +26,7 @@ def run_events(
 ) -> Iterator[tuple[Engine, Iterator[Outcome]]]:
     """The engine that is used, and the outcomes in the order of `events.each()`."""
     network = model.network
-    with open_project(without_chemistry(model.text), model.path, may_save=True) as project:
+    with open_project(without_chemistry(model.network.text), model.path, may_save=True) as project:
         if engine is Engine.KERNEL and (unmixed := unmixed_tanks(project, network)):
             engine = Engine.EPANET
             _log.warning(

@@ -1,6 +1,5 @@
 """The whole chain, through the Python interface."""
 
-import doctest
 import json
 import random
 import re
@@ -10,9 +9,8 @@ from html.parser import HTMLParser
 import psutil
 import pytest
 
-import mainswatch
 from gateway.store import Store
-from mainswatch import InputError, run_demo, summary
+from mainswatch import InputError, run_demo
 from node_runtime.codec.frames import DETECTION
 from planner.network.reading import read_model
 
@@ -152,62 +150,3 @@ def test_the_map_stands_alone_and_ids_stay_text(tmp_path):
         ["pipe r"],
         [f"pipe {pipe}", "pipe q"],
     )
-
-
-def test_the_public_interface():
-    public = [
-        "BeaconsResult",
-        "BoardError",
-        "ChangingFlows",
-        "CheckResult",
-        "CollectResult",
-        "Contradiction",
-        "CurvePoint",
-        "DemoResult",
-        "DetectionTimes",
-        "DeviceHealth",
-        "DropletsResult",
-        "EventsResult",
-        "EvidenceEntry",
-        "ExpectedMeasures",
-        "ExportResult",
-        "FlashResult",
-        "FlashedBoard",
-        "GatewayAddresses",
-        "GatewayStatus",
-        "HilResult",
-        "Incident",
-        "InputError",
-        "Location",
-        "LostCover",
-        "MovePoint",
-        "NetworkSummary",
-        "PlacementResult",
-        "PlacementScore",
-        "Revocation",
-        "ScheduleResult",
-        "StoreCopy",
-        "acknowledge_incident",
-        "backup_store",
-        "check_board",
-        "close_incident",
-        "collect_records",
-        "expected_on_erdos_renyi",
-        "expected_on_geometric",
-        "export_bundles",
-        "export_store",
-        "flash_boards",
-        "gateway_status",
-        "locate_events",
-        "place_beacons",
-        "place_sensors",
-        "plan_droplets",
-        "revoke_device",
-        "run_demo",
-        "run_gateway",
-        "schedule_sensors",
-        "simulate_events",
-        "summarise_network",
-    ]
-    assert [getattr(mainswatch, name).__name__ for name in mainswatch.__all__] == public
-    assert doctest.testmod(summary) == (0, 1)

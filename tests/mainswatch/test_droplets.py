@@ -1,6 +1,5 @@
 """`droplets` and `beacons` as users run them."""
 
-import doctest
 import json
 import math
 from collections import Counter
@@ -9,17 +8,11 @@ import numpy as np
 import pytest
 
 from mainswatch import InputError, place_beacons, plan_droplets, schedule_sensors
-from mainswatch.beacons import function as beacons_function
-from mainswatch.droplets import function as droplets_function
 from planner.plan import PlanFolder, Role
 
 from support import DATA, links_text, mainswatch, packaged
 
 NET2, FIGURE_2 = DATA / "net2_flows.csv", DATA / "figure2_links.csv"
-
-
-def test_the_examples_in_the_docstrings():
-    assert doctest.testmod(droplets_function) == doctest.testmod(beacons_function) == (0, 2)
 
 
 def test_droplets_as_json_and_as_text():

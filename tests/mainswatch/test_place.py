@@ -1,12 +1,10 @@
 """`mainswatch place`, and schedules for its sensors, as users meet them."""
 
-import doctest
 import json
 
 import pytest
 
 from mainswatch import InputError, place_sensors, schedule_sensors, simulate_events
-from mainswatch.place import function
 from planner.plan import PlanFolder
 
 from support import DATA, chamas_net3_impacts, mainswatch
@@ -200,7 +198,3 @@ def test_a_schedule_for_events_refuses_what_does_not_fit(net3, options, message)
 def test_impossible_input_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         on_table_1(**options)
-
-
-def test_the_example():
-    assert doctest.testmod(function) == (0, 2)

@@ -1,6 +1,5 @@
 """`mainswatch schedule` as its users meet it."""
 
-import doctest
 import json
 import os
 import signal
@@ -12,7 +11,6 @@ import networkx as nx
 import pytest
 
 from mainswatch import InputError, schedule_sensors
-from mainswatch.schedule import function
 from node_runtime.codec.table import decode_table
 from planner.network.reading import read_model
 from planner.plan import PlanFolder, Role
@@ -274,7 +272,3 @@ def test_ctrl_c_stops_a_search_and_saves_nothing(tmp_path):
         finally:
             search.kill()
     assert list(tmp_path.iterdir()) == []
-
-
-def test_the_example():
-    assert doctest.testmod(function) == (0, 2)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import wntr
 
-from planner import files
+from planner import text_reader
 from planner.errors import InputError
 from planner.network.model import LinkKind
 from planner.network.reading import read_model
@@ -122,11 +122,11 @@ def test_a_table_as_spreadsheets_save_it_reads_as_the_clean_one(tmp_path, text):
         ("a.inp", MODEL.replace("P2 Café B", "P2 Café C"), 8, "error 203: undefined node C"),
         ("a.inp", MODEL.replace("B 0 5", "B 0 5\nB 0 5"), 4, "error 215: duplicate ID label B"),
         ("a.inp", MODEL.replace("B 0 5", "B 0 5\nAlone 0 1"), 4, "unconnected node with ID: Alone"),
-        ("a.inp", MODEL.replace("P2", "P" * 32), 8, "error 252: invalid ID name"),
+        ("a.inp", MODEL.replace("P2", "P" * 32), 8, "has 32 characters"),
         ("a.inp", MODEL + "[RULES]\nRULE 1\nIF  NODE X HEAD > 1 ;why\n", 13, "error 203"),
         ("a.inp", "[TITLE]\nnothing here\n", None, "not enough nodes"),
         ("a.inp", " \n", None, "empty"),
-        ("a.csv", b"PK\x03\x04\x00\x00\xff\x00\x01", None, "not a text file"),
+        ("a.csv", b"PK\x03\x04\x00\x00\xff\x00\x01", None, "cannot be read as a workbook"),
         ("a.csv", "a,b,c\n1,2,3\n", 1, "no header with the columns id, from, to"),
         ("a.csv", "id,from,to\n", 1, "no rows"),
         ("a.csv", "id,from,to,to\n1,a,b,c\n", 1, "'to' appears twice"),
@@ -158,7 +158,7 @@ def test_of_many_errors_the_first_five_are_shown_and_the_rest_counted(tmp_path):
 
 def test_a_file_past_the_limit_is_refused(tmp_path):
     (tmp_path / "huge.inp").touch()
-    os.truncate(tmp_path / "huge.inp", files.MAX_FILE_BYTES + 1)
+    os.truncate(tmp_path / "huge.inp", text_reader.MAX_FILE_BYTES + 1)
     with pytest.raises(InputError, match="limit of 200 MB"):
         read_model(tmp_path / "huge.inp")
 

@@ -1,9 +1,9 @@
-"""The `network` command."""
+"""`network` as a Python function."""
 
 from dataclasses import dataclass
-from os import PathLike
 
 from planner.network.model import LinkKind, NodeKind
+from planner.network.objects import Net
 from planner.network.reading import read_model
 
 
@@ -22,10 +22,10 @@ class NetworkSummary:
     valves: int
 
 
-def summarise_network(net: str | PathLike[str]) -> NetworkSummary:
+def summarise_network(net: Net) -> NetworkSummary:
     """Open a model and count its parts.
 
-    `net` is an EPANET `.inp` file, a CSV of links, or the name of one of WNTR's networks.
+    `net` is a file, the name of one of WNTR's networks, a WNTR model or a NetworkX graph.
     Raises `InputError`, with the line and cause, for a model that cannot be read.
 
     >>> summarise_network("Net3").pipes

@@ -1,0 +1,1 @@
+"""The `report` command: one page that shows a whole plan."""

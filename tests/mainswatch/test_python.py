@@ -1,0 +1,176 @@
+"""The Python interface: its names, the objects that it takes, and pandas."""
+
+import doctest
+import inspect
+import re
+import typing
+
+import networkx as nx
+import numpy as np
+import pytest
+import wntr
+
+import mainswatch
+from mainswatch import InputError, to_pandas
+from mainswatch.cli import app
+from planner.network.reading import read_model
+
+from support import ROOT, packaged
+
+PUBLIC = [
+    "BeaconsResult",
+    "BoardError",
+    "ChangingFlows",
+    "CheckResult",
+    "CollectResult",
+    "Contradiction",
+    "CurvePoint",
+    "DemoResult",
+    "DetectionTimes",
+    "DeviceHealth",
+    "DropletsResult",
+    "EventsResult",
+    "EvidenceEntry",
+    "ExpectedMeasures",
+    "ExportResult",
+    "FlashResult",
+    "FlashedBoard",
+    "GatewayAddresses",
+    "GatewayStatus",
+    "HilResult",
+    "Incident",
+    "InputError",
+    "Location",
+    "LostCover",
+    "MovePoint",
+    "NetworkSummary",
+    "PlacementResult",
+    "PlacementScore",
+    "ReportResult",
+    "Revocation",
+    "ScheduleResult",
+    "StoreCopy",
+    "acknowledge_incident",
+    "backup_store",
+    "check_board",
+    "close_incident",
+    "collect_records",
+    "expected_on_erdos_renyi",
+    "expected_on_geometric",
+    "export_bundles",
+    "export_store",
+    "flash_boards",
+    "gateway_status",
+    "locate_events",
+    "place_beacons",
+    "place_sensors",
+    "plan_droplets",
+    "revoke_device",
+    "run_demo",
+    "run_gateway",
+    "schedule_sensors",
+    "simulate_events",
+    "summarise_network",
+    "to_pandas",
+    "write_report",
+]
+
+
+def test_the_public_names_are_typed_and_documented_and_their_examples_hold():
+    assert [getattr(mainswatch, name).__name__ for name in mainswatch.__all__] == PUBLIC
+    manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    functions = [each for name in PUBLIC if inspect.isfunction(each := getattr(mainswatch, name))]
+    runner = doctest.DocTestRunner()
+    for function in functions:
+        assert function.__name__ in manual
+        assert function is to_pandas or "return" in typing.get_type_hints(function)
+        for example in doctest.DocTestFinder().find(
+            function, globs=vars(inspect.getmodule(function))
+        ):
+            runner.run(example)
+    assert (runner.failures, runner.tries > 10) == (0, True)
+
+
+def test_every_command_has_an_example_of_itself():
+    (gateway,) = app.registered_groups
+    commands = [("", each) for each in app.registered_commands]
+    commands += [("gateway ", each) for each in gateway.typer_instance.registered_commands]
+    for group, command in commands:
+        assert re.search(rf"mainswatch {group}{command.callback.__name__}\b", command.epilog)
+    assert "mainswatch gateway --plan" in gateway.typer_instance.info.epilog
+
+
+@pytest.fixture
+def net1():
+    return wntr.network.WaterNetworkModel(str(packaged("Net1")))
+
+
+def test_a_wntr_model_gives_what_its_file_does_and_its_changes_count(net1, tmp_path):
+    options = {"count": 4, "receivers": 2, "hour": 3}
+    own = mainswatch.plan_droplets(net1, **options, plan=tmp_path)
+    assert own.pipes == pytest.approx(mainswatch.plan_droplets("Net1", **options).pipes, abs=1e-4)
+    assert mainswatch.place_sensors(net1, count=2, plan=tmp_path).plan_revision == 2
+    for _ in range(2):
+        mainswatch.simulate_events(net1, out=tmp_path / "events.csv", starts="0h")
+    net1.remove_link("122")
+    assert mainswatch.summarise_network(net1).pipes == 11
+    net1.add_junction("lonely")
+    with pytest.raises(InputError, match=r"^Net1: EPANET error 234.*lonely"):
+        mainswatch.summarise_network(net1)
+
+
+def test_wntrs_graph_keeps_its_kinds_and_places(net1):
+    network, clean = read_model(net1.to_graph()).network, read_model("Net1").network
+    nodes = [network.node_index[node] for node in clean.node_ids]
+    np.testing.assert_array_equal(network.node_xy[nodes], clean.node_xy)
+    np.testing.assert_array_equal(network.node_kind[nodes], clean.node_kind)
+    options = {"range_hops": 2, "slots": 6, "awake": 1}
+    values = [
+        mainswatch.schedule_sensors(net, **options).value for net in (net1.to_graph(), "Net1")
+    ]
+    assert values[0] == pytest.approx(values[1])
+
+
+def test_any_graph_is_a_network(tmp_path):
+    grid = nx.grid_2d_graph(3, 3)
+    assert "(0, 1)" in mainswatch.schedule_sensors(grid, range_hops=1, slots=2, awake=1).schedule
+    flows = nx.MultiDiGraph()
+    flows.add_edges_from(
+        [(0, 1, {"flow": np.float64(3)}), (0, 1, {"flow": 1.0}), (2, 1, {"flow": -4})]
+    )
+    found = mainswatch.plan_droplets(flows, count=1, receivers=1, insert_at=[0], plan=tmp_path)
+    assert found.pipes == {"0-1": 0.75, "0-1-1": 0.25, "2-1": 1}
+    assert mainswatch.summarise_network(tmp_path).links == 3
+
+
+@pytest.mark.parametrize(
+    ("net", "cause"),
+    [
+        (nx.Graph(), "has no edge"),
+        (nx.Graph({"a": ["b"], "c": []}), "the node 'c' is not connected"),
+        (nx.Graph([(1, "1")]), "both written '1'"),
+        (nx.Graph([(1, 2, {"length": "far"})]), "^graph: length must be a plain number.*\n.*1-2"),
+        (42, "not int"),
+    ],
+)
+def test_an_object_that_is_no_network_is_refused(net, cause):
+    with pytest.raises(InputError, match=cause):
+        mainswatch.summarise_network(net)
+
+
+def test_every_field_of_a_result_is_in_some_table():
+    result = mainswatch.plan_droplets("Net1", count=3, receivers=2)
+    assert to_pandas(result).loc[0, ["coverage", "changing.lost"]].tolist() == [
+        result.coverage,
+        result.changing.lost,
+    ]
+    assert (
+        to_pandas(result, "changing.pipes").set_index("pipe").covered.to_dict()
+        == result.changing.pipes
+    )
+    assert to_pandas(result, "receivers").receivers.tolist() == list(result.receivers)
+    assert to_pandas(result, "static").empty
+    curve = mainswatch.schedule_sensors("Net1", range_hops=1, slots=3, awake=1, curve=True)
+    assert to_pandas(curve, "curve").awake.tolist() == [3, 2, 1]
+    with pytest.raises(InputError, match="must be one of insert, receivers"):
+        to_pandas(result, "coverage")
