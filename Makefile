@@ -30,6 +30,7 @@ benchmark: $(VENV)/has-test
 	$(BIN)/python -m benchmarks.localisation
 	$(BIN)/python -m benchmarks.sources
 	$(BIN)/python -m benchmarks.firmware
+	$(BIN)/python -m benchmarks.report
 	$(BIN)/python -m benchmarks.intake
 	$(BIN)/python -m benchmarks.incidents
 	MAINSWATCH_FUZZ_SCALE=50 $(BIN)/pytest tests/gateway/test_fuzz.py

@@ -10,7 +10,7 @@ import sys
 import numpy as np
 
 from benchmarks.common import named, print_table, run_command
-from planner.mobile.beacons.course import Course, sources_and_sinks
+from planner.mobile.beacons.course import Course
 from planner.mobile.beacons.solve import Solver, fewest_beacons
 from planner.network.history import Arcs
 
@@ -45,7 +45,7 @@ def small_course(chance: np.random.Generator) -> Course:
     extra[0] = extra[0, ::-1]
     tail, head = np.vstack([np.column_stack([chance.integers(later), later]), extra]).T
     arcs, everywhere = Arcs(np.arange(len(tail)), tail, head), np.ones(SMALL_NODES, dtype=bool)
-    return Course(arcs, np.ones(len(tail), bool), sources_and_sinks(arcs, SMALL_NODES), everywhere)
+    return Course(arcs, np.ones(len(tail), bool), arcs.sources_and_sinks(SMALL_NODES), everywhere)
 
 
 def against_brute_force() -> bool:

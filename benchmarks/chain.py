@@ -16,11 +16,12 @@ from pathlib import Path
 
 import wntr
 
-from benchmarks.common import named, packaged_models, print_table
+from benchmarks.common import named, packaged_models, print_table, run_command
 from mainswatch import InputError, run_demo, summarise_network
 from mainswatch.demo.story import MAX_LINKS
 from planner.network.reading import read_model
 
+FAULTS_TARGET_S = 45
 NET3_TARGET_S = 30
 NET3_TARGET_SUSPECTS = 5
 REPEATS = 3
@@ -66,8 +67,17 @@ def time_command(out: Path) -> bool:
             times.append(time.perf_counter() - start)
         medians[name] = statistics.median(times)
         rows.append((name, f"{summarise_network(named(name)).links:,}", f"{medians[name]:.1f} s"))
+    faulty = [run_command("demo", "--faults", "--seed", seed, "--out", out) for seed in range(10)]
+    found = [
+        run.result["stored_once"] and run.result["event"] in run.result["suspects"]
+        for run in faulty
+    ]
+    times = sorted(run.seconds for run in faulty)
+    print(
+        f"\nWith --faults, {sum(found)} of 10 seeds succeed, in {times[0]:.0f} to {times[-1]:.0f} s."
+    )
     print_table("The whole command", f"Network | Links | Median of {REPEATS}", rows)
-    return medians["Net3"] < NET3_TARGET_S
+    return medians["Net3"] < NET3_TARGET_S and all(found) and times[-1] < FAULTS_TARGET_S
 
 
 def measure_accuracy(out: Path) -> bool:

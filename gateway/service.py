@@ -120,7 +120,12 @@ def _broker(chosen: Broker | Address) -> Iterator[Broker]:
     from gateway.broker import embedded_broker  # only now, to spare a small computer's memory
 
     (host, port), password = chosen, secrets.token_hex()
-    with embedded_broker(port, host, password) as port:
+    with ExitStack() as running:
+        try:
+            port = running.enter_context(embedded_broker(port, host, password))
+        except OSError as error:
+            remedy = "Use a broker that is there with --broker, or move with --broker-listen."
+            raise OSError(f"{error}. {remedy}") from error
         yield Broker(reachable(host), port, username="gateway", password=password)
 
 

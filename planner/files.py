@@ -11,6 +11,8 @@ from typing import BinaryIO
 
 from planner.errors import InputError
 
+File = str | os.PathLike[str]
+
 
 def check_writable(folder: Path) -> None:
     """Refuse before the work a folder that its result could not be saved in."""

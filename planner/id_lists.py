@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
@@ -96,4 +97,5 @@ def _unguarded(cell: str, known: Mapping[str, int]) -> str:
     text = cell if cell in known else cell.strip(_PADDING)
     if text not in known and len(text) > 1 and text[0] == text[-1] == '"':
         text = text[1:-1].replace('""', '"').strip()
-    return text if text in known else plain_id(text)
+    # A Mac may write an accent apart from its letter.
+    return text if text in known else unicodedata.normalize("NFC", plain_id(text))

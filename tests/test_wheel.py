@@ -6,6 +6,8 @@ import zipfile
 
 from support import ROOT, mainswatch
 
+ASSETS = (".html", ".css", ".js", ".toml")
+
 
 def test_the_built_wheel_runs_its_commands_outside_the_checkout(tmp_path):
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
@@ -15,6 +17,12 @@ def test_the_built_wheel_runs_its_commands_outside_the_checkout(tmp_path):
     zipfile.ZipFile(wheel).extractall(installed)
     packages = {path.parent.name for path in installed.glob("*/py.typed")}
     assert packages == {"gateway", "hil", "mainswatch", "node_runtime", "planner"}
+    assets = [
+        path for name in packages for path in (ROOT / name).rglob("*") if path.suffix in ASSETS
+    ]
+    assert all((installed / path.relative_to(ROOT)).is_file() for path in assets)
+    assert len(assets) > 10
+    assert next(installed.glob("*.dist-info/licenses/LICENSE"))
 
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(installed)}}
     where = [sys.executable, "-c", "import hil; print(hil.__file__)"]

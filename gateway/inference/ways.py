@@ -111,8 +111,8 @@ class Chart:
 
     def all_ways(self) -> list[Way]:
         """From each beacon or source to each beacon or sink that can come next."""
-        arcs = self.history.arcs()
-        ends = self.beacons | ({*arcs.tail.tolist()} ^ {*arcs.head.tolist()})
+        is_end = self.history.arcs().sources_and_sinks(self.history.nodes)
+        ends = self.beacons.union(np.flatnonzero(is_end).tolist())
         return [
             self.way(start, end)
             for start in ends

@@ -15,12 +15,12 @@ from gateway.listener import listen
 from gateway.sockets import LOOPBACK
 from gateway.store import Store, StoredRecord
 from hil.errors import BoardError
-from hil.flashing.bundles import device_files
 from hil.flashing.firmware import MAIN, build, firmware_sources
 from hil.flashing.identity import identify
 from hil.flashing.install import Image, install, set_clock_and_start
 from hil.flashing.link import BoardStorage, Link, connect
 from hil.flashing.settings import DeviceSettings
+from hil.provision import device_files
 from node_runtime.codec.table import SENSOR, SlotTable, encode_table, slot_bitmap
 from node_runtime.node import KEY_FILE
 from planner.plan import InputError, SiteKey
@@ -100,7 +100,8 @@ class Rig:
             self.site_key.device_key(self.device),
             DeviceSettings(board, fields, None, None),
         )
-        files = device_files(self.table(awake), key, settings, self.site_key.site)
+        fields = settings.fields | {"site": self.site_key.site}
+        files = device_files(self.table(awake), key, fields, settings.authority)
         return Image(board, build(sources), files)
 
     def flash(self, awake: Sequence[int] = AWAKE, *, burst_after_s: int | None = None) -> int:

@@ -9,9 +9,8 @@ from pathlib import Path
 from hil.flashing.firmware import build, firmware_sources
 from hil.flashing.install import Image, sha256_of
 from hil.flashing.settings import DeviceSettings, SiteSettings
+from hil.provision import device_files
 from node_runtime.node import KEY_FILE, SETTINGS_FILE
-from node_runtime.storage import AUTHORITY_FILE, FLASH_VERSION
-from node_runtime.tables import TABLE_FILE
 from planner.errors import InputError
 from planner.files import check_writable, write_atomically
 from planner.plan import Device, Plan, SiteKey
@@ -32,13 +31,6 @@ class Bundle:
     sha256: dict[str, str]  # of each file in it
 
 
-def device_files(table: bytes, key: bytes, settings: DeviceSettings, site: int) -> dict[str, bytes]:
-    fields = settings.fields | {"site": site, "version": FLASH_VERSION}
-    files = {TABLE_FILE: table, KEY_FILE: key}
-    files[SETTINGS_FILE] = json.dumps(fields, ensure_ascii=False).encode()
-    return files | ({AUTHORITY_FILE: settings.authority} if settings.authority else {})
-
-
 def write_bundles(plan: Plan, site_key: SiteKey, settings: SiteSettings, out: Path) -> list[Bundle]:
     """All is made before anything is written, and the index goes last."""
     _check_folder(out, site_key)
@@ -53,7 +45,7 @@ def write_bundles(plan: Plan, site_key: SiteKey, settings: SiteSettings, out: Pa
             path = f"node_runtime/drivers/{own.driver.name}"
             sources[own.board][path] = read_text(own.driver).encode()
         table, key = slot_table(plan, device, site_key), site_key.device_key(device.number)
-        held = device_files(table, key, own, site_key.site)
+        held = device_files(table, key, own.fields | {"site": site_key.site}, own.authority)
         folder = f"devices/{device.number:05d}-{device.role}"
         files |= {f"{folder}/{name}": data for name, data in held.items()}
         bundles.append(

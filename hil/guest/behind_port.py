@@ -5,11 +5,9 @@ import sys
 
 import vfs
 
+from hil.guest.marks import PROMPT, RESET, RUNNING
 from hil.guest.stand_ins.power import fit_modules, host_files, mount_flash
 from hil.guest.stand_ins.world import World
-
-# These go to the host among the serial output, which it takes them out of.
-RUNNING, PROMPT, RESET = "\x1eR", "\x1eP", "\x1eX"
 
 
 def start(runs_main: bool) -> None:

@@ -17,13 +17,14 @@ from contextlib import suppress
 from pathlib import Path
 
 from hil.errors import BoardError
+from hil.guest.marks import PROMPT, RESET, RUNNING
 from hil.virtual.world import POWER_ON, World, WorldFolder
 
 _HEAP_KB = 224  # the stand-ins and the prompt share it with the firmware
 _LONGEST_START_S = 30
 _INTERRUPT = b"\x03"
-_RUNNING, _PROMPT, _RESET = b"\x1eR", b"\x1eP", b"\x1eX"
-_MARKS = re.compile(b"(\x1e[RPX])")
+_RUNNING, _PROMPT, _RESET = (mark.encode() for mark in (RUNNING, PROMPT, RESET))
+_MARKS = re.compile(b"(%s|%s|%s)" % (_RUNNING, _PROMPT, _RESET))
 
 
 class VirtualPort:

@@ -13,7 +13,7 @@ from mainswatch.choices import check_choice, check_whole
 from mainswatch.journeys import HOUR_S, link_ids, node_ids
 from planner.arrays import Mask, mask_of
 from planner.errors import InputError
-from planner.mobile.beacons.course import Course, loop_anchors, sources_and_sinks
+from planner.mobile.beacons.course import Course, loop_anchors
 from planner.mobile.beacons.solve import Solver, fewest_beacons, shortest_legs
 from planner.plan import Plan, Role
 
@@ -62,7 +62,7 @@ def run_beacons(
         free = mask_of([network.node_index[device.node] for device in ends], journey.nodes)
         anchors = np.empty(0, dtype=np.int64)
     else:
-        free = sources_and_sinks(arcs, journey.nodes)
+        free = arcs.sources_and_sinks(journey.nodes)
         anchors = loop_anchors(arcs, in_zone, may_place)[: request.count]
     fixed = free | mask_of(anchors, journey.nodes)
     course, solver = Course(arcs, in_zone, fixed, may_place), Solver(request.solver)

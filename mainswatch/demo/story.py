@@ -151,8 +151,9 @@ def _watch(field: Field, deployment: Deployment, plan: Plan, narrator: Narrator)
     with deployment.under_faults():
         field.run_until((_START_S + _CONFIRMED_BY_S) * 1000)
     for _ in range(_CATCH_UP_ROUNDS):
-        if field.has_backlog(sensors):
-            field.run_until(clock.now_ms + _CYCLE_S * 1000)
+        if not field.has_backlog(sensors):
+            break
+        field.run_until(clock.now_ms + _CYCLE_S * 1000)
 
 
 def _release(field: Field, deployment: Deployment, plan: Plan, flows: Flows, tables: Path) -> None:
@@ -162,8 +163,9 @@ def _release(field: Field, deployment: Deployment, plan: Plan, flows: Flows, tab
     with deployment.under_faults():
         field.run_droplets(flows, droplets, stations)
     for _ in range(_CATCH_UP_ROUNDS):
-        if field.has_backlog(plan.with_role(Role.RECEIVER)):
-            field.flush(plan.with_role(Role.RECEIVER))
+        if not field.has_backlog(plan.with_role(Role.RECEIVER)):
+            break
+        field.flush(plan.with_role(Role.RECEIVER))
 
 
 def _in_model_order(pipes: tuple[str, ...], network: Network) -> tuple[str, ...]:

@@ -161,9 +161,8 @@ def _check_ends(request: Request, chart: Chart, legs: list[LegRow]) -> None:
 
 def _ever_source_or_sink(history: FlowHistory) -> Mask:
     found = np.zeros(history.nodes, dtype=bool)
-    for flows in map(history.flows, range(len(history.start_s))):
-        tail, head = (ends[flows.flow_lps > 0] for ends in (flows.tail, flows.head))
-        found |= mask_of(tail, history.nodes) ^ mask_of(head, history.nodes)
+    for time_s in history.start_s:
+        found |= history.between(time_s, time_s).arcs().sources_and_sinks(history.nodes)
     return found
 
 

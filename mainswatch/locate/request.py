@@ -3,14 +3,12 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from os import PathLike
 
 from mainswatch.choices import check_choice, check_whole
 from planner.errors import InputError
+from planner.files import File
 from planner.id_lists import Ids
 from planner.network.objects import Net
-
-File = str | PathLike[str]
 
 _FROM_THE_PLAN = ("beacons", "range_hops", "range_m", "hour", "journey", "split")
 

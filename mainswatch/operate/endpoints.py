@@ -4,7 +4,6 @@ import logging
 import os
 import re
 import ssl
-from os import PathLike
 from pathlib import Path
 from urllib.parse import SplitResult, unquote, urlsplit
 
@@ -12,6 +11,7 @@ from gateway.connection import Broker
 from gateway.incidents.webhook import Webhook
 from gateway.sockets import LOOPBACK, is_loopback
 from planner.errors import InputError
+from planner.files import File
 from planner.text_reader import read_text
 
 PASSWORD = "MAINSWATCH_GATEWAY_PASSWORD"
@@ -23,8 +23,6 @@ _MQTT_PORTS = {"mqtt": 1883, "mqtts": 8883}
 _SHORTEST_TOKEN = 16
 
 _log = logging.getLogger(__name__)
-
-File = str | PathLike[str]
 
 
 def parse_address(text: str | None, option: str, usual_port: int) -> tuple[str, int]:

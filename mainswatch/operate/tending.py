@@ -4,7 +4,6 @@ import os
 import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from os import PathLike
 from pathlib import Path
 
 from gateway.exports import exports
@@ -18,10 +17,8 @@ from gateway.status import GatewayStatus, Tolerances, status_of
 from gateway.store import Store, existing_store
 from gateway.store.lock import try_lock
 from mainswatch.operate.results import Revocation, StoreCopy
-from planner.files import atomic_file, atomic_path, check_writable
+from planner.files import File, atomic_file, atomic_path, check_writable
 from planner.plan import InputError, PlanFolder
-
-File = str | PathLike[str]
 
 
 def gateway_status(*, plan: File, store: File | None = None) -> GatewayStatus:

@@ -6,9 +6,10 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from mainswatch.events.request import UNITS, named_outcomes, parse_starts
-from mainswatch.place.request import File, Request
+from mainswatch.place.request import Request
 from mainswatch.scenarios import check_sites, gather, read_scenarios, scenarios_of
 from planner.errors import InputError
+from planner.files import File
 from planner.network.reading import Model
 from planner.placement.problem import Objective, Scenarios
 from planner.quantities import parse_impact

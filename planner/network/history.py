@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from planner.arrays import Floats, Indices
+from planner.arrays import Floats, Indices, Mask, mask_of
 from planner.network.flows import Flows
 
 SHORTEST_TRAVEL_S = 1.0  # through a pump or a valve, so that time passes on every loop
@@ -19,6 +19,10 @@ class Arcs:
     link: Indices
     tail: Indices
     head: Indices
+
+    def sources_and_sinks(self, nodes: int) -> Mask:
+        """The nodes that water only leaves, or only enters."""
+        return mask_of(self.tail, nodes) ^ mask_of(self.head, nodes)
 
 
 @dataclass(frozen=True, eq=False)

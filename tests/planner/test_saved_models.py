@@ -1,6 +1,5 @@
 """Models as people save them, each against the clean file."""
 
-import os
 import re
 import subprocess
 import sys
@@ -121,20 +120,15 @@ def test_a_model_past_the_limit_is_refused_before_it_is_parsed(tmp_path):
         read_model(path)
 
 
-def test_runs_at_once_write_nothing_to_their_folder_but_their_results(tmp_path):
-    (tmp_path / "models").mkdir()
-    saved(tmp_path / "models", NET1)
-    (tmp_path / "models").chmod(0o555)
-    before = (tmp_path / "models").stat().st_mtime_ns
-    command = [sys.executable, "-m", "mainswatch", "events", "model.inp", "--engine", "epanet"]
-    runs = [
-        subprocess.Popen([*command, "--out", tmp_path / f"{n}.csv"], cwd=tmp_path / "models")
-        for n in range(2)
-    ]
+@pytest.mark.parametrize("is_read_only", [False, True])
+def test_two_runs_at_once_in_one_folder(tmp_path, is_read_only):
+    model = saved(tmp_path, NET1)
+    command = [sys.executable, "-m", "mainswatch", "events", model, "--engine", "epanet"]
+    folder = "/proc" if is_read_only else tmp_path  # even root cannot write there
+    runs = [subprocess.Popen([*command, "--out", tmp_path / name], cwd=folder) for name in "ab"]
     assert [run.wait(120) for run in runs] == [0, 0]
-    assert (tmp_path / "0.csv").read_bytes() == (tmp_path / "1.csv").read_bytes()
-    assert os.geteuid() == 0 or (tmp_path / "models").stat().st_mtime_ns == before
-    assert [each.name for each in (tmp_path / "models").iterdir()] == ["model.inp"]
+    assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
+    assert sorted(each.name for each in tmp_path.iterdir()) == ["a", "b", "model.inp"]
 
 
 def test_of_several_saves_at_once_one_wins_and_the_others_are_told(tmp_path):

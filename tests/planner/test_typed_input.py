@@ -15,6 +15,7 @@ NODES = {name: index for index, name in enumerate(["007", "NA", "1E5", "Bréval"
         "1E5\n007\nBréval\n".encode(),
         "ID\r\n1E5\r\n\r\n 007 \r\nBréval\r\n007".encode("utf-8-sig"),
         '"Node ID"\r"1E5"\r"007"\r"Bréval"'.encode("utf-16"),
+        "1E5\n007\nBre\N{COMBINING ACUTE ACCENT}val".encode(),
         "sensors;;\n1E5;;\n007\t\nBréval\xa0,\n;;".encode("cp1252"),
     ],
 )

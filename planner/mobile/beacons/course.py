@@ -72,10 +72,6 @@ class Course:
         return np.array([*nx.dfs_postorder_nodes(graph)][::-1], dtype=np.int64)
 
 
-def sources_and_sinks(arcs: Arcs, nodes: int) -> Mask:
-    return mask_of(arcs.tail, nodes) ^ mask_of(arcs.head, nodes)
-
-
 def loop_anchors(arcs: Arcs, in_zone: Mask, may_place: Mask) -> Indices:
     """A site on each loop that water only enters or only leaves. It stands for the missing sink or
     source, without which some pipes of the zone would lie on no leg."""

@@ -9,7 +9,7 @@ import pytest
 
 from gateway.inference.ways import Chart
 from planner.arrays import mask_of
-from planner.mobile.beacons.course import Course, loop_anchors, sources_and_sinks
+from planner.mobile.beacons.course import Course, loop_anchors
 from planner.mobile.beacons.solve import Solver, fewest_beacons, shortest_legs
 from planner.network.reading import read_model
 
@@ -20,7 +20,7 @@ def course_of(history, zone=None, sites=None):
     arcs, links = history.arcs(), len(history.link_ends)
     in_zone = mask_of(range(links) if zone is None else zone, links)
     may_place = mask_of(range(history.nodes) if sites is None else sites, history.nodes)
-    fixed = sources_and_sinks(arcs, history.nodes)
+    fixed = arcs.sources_and_sinks(history.nodes)
     fixed[loop_anchors(arcs, in_zone, may_place)] = True
     return Course(arcs, in_zone, fixed, may_place)
 
