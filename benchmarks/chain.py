@@ -73,9 +73,7 @@ def time_command(out: Path) -> bool:
         for run in faulty
     ]
     times = sorted(run.seconds for run in faulty)
-    print(
-        f"\nWith --faults, {sum(found)} of 10 seeds succeed, in {times[0]:.0f} to {times[-1]:.0f} s."
-    )
+    print(f"\nWith --faults, {sum(found)} of 10 succeed, in {times[0]:.0f} to {times[-1]:.0f} s.")
     print_table("The whole command", f"Network | Links | Median of {REPEATS}", rows)
     return medians["Net3"] < NET3_TARGET_S and all(found) and times[-1] < FAULTS_TARGET_S
 
