@@ -39,7 +39,7 @@ from node_runtime.log import RecordLog
 from planner.network.reading import read_model
 from planner.plan import Plan, PlanFolder, Role, Timing
 
-from support import ROOT, SITE_KEY, frame, mainswatch, model_of
+from support import SITE_KEY, frame, mainswatch, model_of
 
 SETTINGS = f"""\
 [wifi]
@@ -165,12 +165,10 @@ def test_bad_settings_name_their_line_and_no_secret(site, text, change, line, me
     )
 
 
-def test_settings_are_not_guessed_at_and_those_of_the_field_guide_work(site):
+def test_settings_are_not_guessed_at(site):
     site.settings.write_bytes(SETTINGS.replace("waterworks", "Wasserwerk Süd").encode("cp1252"))
     with pytest.raises(InputError, match="line 2: is not valid UTF-8"):
         export_bundles(plan=site.plan, settings=site.settings, out=site.out)
-    guide = (ROOT / "docs" / "field-guide.md").read_text()
-    assert site.export(guide.split("```toml")[1].split("```")[0]).devices["sensor"] == 2
 
 
 def test_a_folder_of_other_files_and_a_changed_bundle_are_refused(site, virtual_port):

@@ -1,13 +1,11 @@
 """`mainswatch events` as its users meet it."""
 
 import csv
-import itertools
 import json
-import re
 
 import pytest
 
-from mainswatch import InputError, simulate_events, terminal
+from mainswatch import InputError, simulate_events
 
 from support import DATA, mainswatch, packaged
 
@@ -52,15 +50,12 @@ def test_a_sample_follows_the_seed(tmp_path):
     assert len({row[0] for row in rows_of(tmp_path / "t.csv")[1:]}) == 20
 
 
-def test_a_long_run_shows_progress_in_a_log(tmp_path, monkeypatch, capsys):
-    ticks = itertools.count()
-    monkeypatch.setattr(terminal, "monotonic", lambda: next(ticks))
-    arguments = {"net": "Net3", "out": tmp_path / "t.csv"}
-    terminal.with_progress("Tracing", lambda: simulate_events, arguments)()
-    shares = [int(share) for share in re.findall(r"Tracing: (\d+)%", capsys.readouterr().err)]
+def test_a_long_run_says_how_far_it_is(tmp_path):
+    shares = []
+    simulate_events("Net3", out=tmp_path / "t.csv", progress=shares.append)
     assert shares == sorted(shares)
-    assert shares[0] < 30
-    assert shares[-1] > 95
+    assert shares[0] < 0.3
+    assert shares[-1] > 0.95
 
 
 @pytest.mark.parametrize("engine", ["kernel", "epanet"])
