@@ -58,7 +58,7 @@ class Guard(BaseAuthPlugin, BaseTopicPlugin):  # type: ignore[misc]
         return not session.will_flag or self._may_publish(session, session.will_topic)
 
     async def topic_filtering(self, *, session: Session, topic: str, action: Action) -> bool:
-        return action is not Action.PUBLISH or self._may_publish(session, topic)
+        return self._may_publish(session, topic)  # `_Broker` asks only about publishing
 
     def _may_publish(self, session: Session, topic: str) -> bool:
         levels, password = topic.split("/"), self.config.password
@@ -69,6 +69,13 @@ class Guard(BaseAuthPlugin, BaseTopicPlugin):  # type: ignore[misc]
 
 
 class _Broker(Broker):  # type: ignore[misc]
+    async def _topic_filtering(self, session: Session, topic: str, action: Action) -> bool:
+        # Asking a plugin lets other tasks run. If one subscribes meanwhile, amqtt drops the message
+        # that it is handing out.
+        return action is not Action.PUBLISH or await super()._topic_filtering(
+            session, topic, action
+        )
+
     async def _publish_retained_messages_for_subscription(
         self, subscription: tuple[str, int], session: Session
     ) -> None:

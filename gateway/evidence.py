@@ -48,29 +48,19 @@ class EvidenceReader:
 
     def read(self) -> Dossier:
         with self._store.transaction(writes=False):
-            keys, revoked = self._store.unclosed_sightings(), self._store.revoked()
-            self._sighted = {
-                id_: self._sighted.get(id_) or self._store.record(id_)
-                for id_ in sorted({id_ for id_, _ in keys})
-            }
-            self._catch_up()
+            keys, revoked = self._catch_up(), self._store.revoked()
             # A stolen board could clear the very pipe, so only its sightings still count.
             silences = {n: each for n, each in self._read.silences.items() if n not in revoked}
-            legs = [
-                each
-                for each in self._legs()
-                if (each.keys[0] in keys if each.keys else each.stored.record.device not in revoked)
-            ]
-            alarms = self._alarms()
-            ended = {
-                each.report: self._lasted_s(each.stored.id)
-                for device, each in {each.stored.record.device: each for each in alarms}.items()
-                if device in silences and has_recovered(each.stored, silences[device].stored)
-            }
+            alarms, legs = self._alarms(), self._legs()
+            ended = self._ends_s(alarms, silences)
             quiet = self._while_it_lasted(silences, ended)
-        legs = [each for each in legs if not self._came_too_late(each.report, ended)]
-        filed: list[Filed[Any]] = [*alarms, *quiet, *legs]
-        reading = self._read.reading
+
+        def counts(leg: Filed[Leg]) -> bool:
+            if leg.report.event:
+                return leg.keys[0] in keys
+            return not (leg.stored.record.device in revoked or self._is_too_late(leg.report, ended))
+
+        legs, reading = [*filter(counts, legs)], self._read.reading
         evidence = Evidence(
             self._plans.current.network,
             tuple(each.report for each in alarms),
@@ -78,17 +68,30 @@ class EvidenceReader:
             tuple(each.report for each in legs),
             reading.sources if reading.by_source else None,
         )
+        filed: list[Filed[Any]] = [*alarms, *quiet, *legs]
         unread = keys.difference(*(each.keys for each in filed if each.keys))
         strays = [self._stray(key) for key in sorted(unread)]
         return Dossier(evidence, {each.report: each for each in filed}, frozenset(ended), strays)
+
+    def keep_up(self) -> None:
+        """While nothing is sighted: read the silences, to have few left to read at an alarm."""
+        self._read.legs = {}
+        with self._store.transaction(writes=False):
+            self._catch_up()
 
     def _start_over(self, by_source: bool) -> None:
         self._read = _Read(Reading(self._plans, by_source=by_source))
         self._lasted_s = lru_cache(_LOOKUPS_HELD)(self._find_end)
         self._silence_by = lru_cache(_LOOKUPS_HELD)(self._find_silence)
 
-    def _catch_up(self) -> None:
-        """The plan of the last alarm says whether the event is a burst or a contamination."""
+    def _catch_up(self) -> set[Key]:
+        """Returns the sightings that still count."""
+        keys = self._store.unclosed_sightings()
+        self._sighted = {
+            id_: self._sighted.get(id_) or self._store.record(id_)
+            for id_ in sorted({id_ for id_, _ in keys})
+        }
+        # The plan of the last alarm says whether the event is a burst or a contamination.
         records = [stored.record for stored in self._sighted.values()]
         revisions = [record.revision for record in records if record.kind == DETECTION]
         plan = (self._plans.at(revisions[-1]) if revisions else None) or self._plans.current
@@ -105,6 +108,7 @@ class EvidenceReader:
         for stored in self._store.records(SYNOPSIS, read.legs_until) if read.legs else ():
             read.legs.pop(stored.record.device, None)
         read.silences_until = read.legs_until = last
+        return keys
 
     def _alarms(self) -> list[Filed[Alarm]]:
         """Of a sensor that keeps raising them, the first and the last say all that the rest do."""
@@ -137,6 +141,17 @@ class EvidenceReader:
         }
         return [leg for legs in read.legs.values() for leg in legs]
 
+    def _ends_s(
+        self, alarms: list[Filed[Alarm]], silences: dict[int, Filed[Silence]]
+    ) -> dict[Alarm, int]:
+        """For each sensor that reads normal again, its last alarm and how long that lasted."""
+        last_alarms = {each.stored.record.device: each for each in alarms}
+        return {
+            alarm.report: self._lasted_s(alarm.stored.id)
+            for device, alarm in last_alarms.items()
+            if device in silences and has_recovered(alarm.stored, silences[device].stored)
+        }
+
     def _find_end(self, alarm_id: int) -> int:
         """The last time at which an event that has ended is known to have still been there."""
         alarm, reading = self._store.record(alarm_id), self._read.reading
@@ -167,10 +182,10 @@ class EvidenceReader:
                 kept.append(silence)
         return kept
 
-    def _came_too_late(self, leg: Leg, ended: dict[Alarm, int]) -> bool:
+    def _is_too_late(self, leg: Leg, ended: dict[Alarm, int]) -> bool:
         """Nor does a droplet clear a pipe that may have been mended before it passed."""
         sources = self._read.reading.sources
-        return not leg.event and any(
+        return any(
             sources.get(cause, cause) in leg.stretch.way.places
             for alarm, end_s in ended.items()
             if leg.known_s > end_s

@@ -1,14 +1,12 @@
-"""How each device is, and which pipes have lost their cover."""
+"""How each device is."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from gateway.plans import Plans
 from gateway.reading import has_recovered
 from gateway.store import Store, StoredRecord
-from node_runtime.codec.bodies import Heartbeat, decode_heartbeat
+from node_runtime.codec.bodies import decode_heartbeat
 from node_runtime.codec.frames import (
     CLOCK_UNSET,
     DETECTION,
@@ -17,7 +15,7 @@ from node_runtime.codec.frames import (
     SAFE_MODE,
     SYNOPSIS,
 )
-from planner.plan import RECEIVER_HEARTBEAT_S, Device, InputError, Plan, Role, Timing
+from planner.plan import RECEIVER_HEARTBEAT_S, Device, Role, Timing
 
 FLAG_WORDS = {
     "revoked": "revoked",
@@ -65,14 +63,6 @@ class DeviceHealth:
         return _NOT_WATCHING.isdisjoint(self.flags)
 
 
-@dataclass(frozen=True)
-class LostCover:
-    """What the plan's sensors would see, and those that work do not."""
-
-    pipes: tuple[str, ...]
-    sources: tuple[str, ...] | None  # node ids, if the sensors are for contamination
-
-
 class Fleet:
     """It reads each device's newest records, and only those that it has not read before."""
 
@@ -81,6 +71,7 @@ class Fleet:
         self._latest: dict[int, dict[int, StoredRecord]] = {}  # by device, then kind
         self._timings: dict[int, Timing | None] = {}  # by revision
         self._unclosed: set[tuple[int, int]] = set()
+        self._revoked: frozenset[int] = frozenset()
         self._read_until = 0
 
     def health(self, now_s: int) -> list[DeviceHealth]:
@@ -89,48 +80,33 @@ class Fleet:
             for kind in (DETECTION, HEARTBEAT, SYNOPSIS, RELAY):
                 for stored in self._store.latest(kind, self._read_until):
                     self._latest.setdefault(stored.record.device, {})[kind] = stored
-            self._read_until, revoked = self._store.count(), self._store.revoked()
+            self._read_until, self._revoked = self._store.count(), self._store.revoked()
             self._unclosed = self._store.unclosed_sightings()
         planned = self._plans.current.device_by_number
         devices = (
-            self._health(number, planned.get(number), now_s, number in revoked)
-            for number in sorted({*planned, *self._latest, *revoked})
+            self._health(number, planned.get(number), now_s)
+            for number in sorted({*planned, *self._latest, *self._revoked})
         )
         # The droplets of an earlier search, and sensors that were taken out, are of no concern.
         return [each for each in devices if each.role or each.flags]
 
-    def _health(
-        self, number: int, device: Device | None, now_s: int, revoked: bool
-    ) -> DeviceHealth:
+    def _health(self, number: int, device: Device | None, now_s: int) -> DeviceHealth:
         latest = self._latest.get(number, {})
-        last_beat, alarm = latest.get(HEARTBEAT), latest.get(DETECTION)
-        beat = decode_heartbeat(last_beat.record.body) if last_beat else None
-        newest = max(latest.values(), key=_by_revision_then_arrival, default=None)
-        heard_s = max((stored.received_s for stored in latest.values()), default=None)
-        in_alarm = alarm is not None and not (last_beat and has_recovered(alarm, last_beat))
-        flags = ["revoked"] * revoked
-        role = device.role if device else None
-        if newest is None:
-            flags += ["never_heard"] * (role in (Role.SENSOR, Role.RECEIVER))
-        elif role is not Role.DROPLET and SYNOPSIS not in latest:
-            timing = _RECEIVER_TIMING if role is Role.RECEIVER else self._timing(newest)
-            is_silent = now_s - (heard_s or 0) > _patience_s(timing)
-            flags += ["silent"] * is_silent if device else ["not_in_plan"] * (not is_silent)
-            if device and last_beat and beat:
-                flags += self._faults(last_beat, beat, timing, role is Role.SENSOR and not in_alarm)
-        # Until it reads normal, it cannot raise another.
-        if device and alarm and in_alarm and (alarm.id, 0) not in self._unclosed:
-            flags.append("still_in_alarm")
+        newest = max(latest.values(), key=lambda stored: stored.id, default=None)
+        revision = newest.record.revision if newest else None
+        beat = decode_heartbeat(latest[HEARTBEAT].record.body) if HEARTBEAT in latest else None
         return DeviceHealth(
             device=number,
-            role=role and role.value,
+            role=device.role.value if device else None,
             node=device.node if device else None,
-            flags=tuple(flags),
-            in_alarm=in_alarm,
-            heard_s=heard_s,
-            revision=newest.record.revision if newest else None,
-            next_revision=beat.next_revision or None if beat and newest is last_beat else None,
-            battery_mv=beat.battery_mv or None if beat else None,
+            flags=tuple(self._flags(number, device, newest, now_s)),
+            in_alarm=_is_in_alarm(latest),
+            heard_s=newest.received_s if newest else None,
+            revision=revision,
+            next_revision=beat.next_revision
+            if beat and beat.next_revision > (revision or 0)
+            else None,
+            battery_mv=(beat.battery_mv or None) if beat else None,
             clock_error_ms=beat.clock_error_ms if beat else None,
             drift_ppm=beat.drift_ppm if beat else None,
             records_dropped=beat.records_dropped if beat else None,
@@ -138,15 +114,37 @@ class Fleet:
             tables_refused=beat.tables_refused if beat else None,
         )
 
-    def _faults(
-        self, stored: StoredRecord, beat: Heartbeat, timing: Timing, should_be_quiet: bool
+    def _flags(
+        self, number: int, device: Device | None, newest: StoredRecord | None, now_s: int
     ) -> Iterator[str]:
-        record = stored.record
+        latest, role = self._latest.get(number, {}), device.role if device else None
+        if number in self._revoked:
+            yield "revoked"
+        if newest is None and role in (Role.SENSOR, Role.RECEIVER):
+            yield "never_heard"
+        if newest is None or role is Role.DROPLET or SYNOPSIS in latest:
+            return  # a droplet is heard from only now and then
+        timing = _RECEIVER_TIMING if role is Role.RECEIVER else self._timing(newest)
+        is_silent = now_s - newest.received_s > _patience_s(timing)
+        if device is None:
+            yield from () if is_silent else ("not_in_plan",)
+            return
+        if is_silent:
+            yield "silent"
+        in_alarm = _is_in_alarm(latest)
+        if HEARTBEAT in latest:
+            yield from self._faults(latest[HEARTBEAT], timing, role is Role.SENSOR and not in_alarm)
+        if in_alarm and (latest[DETECTION].id, 0) not in self._unclosed:
+            yield "still_in_alarm"  # and until it reads normal, it cannot raise another
+
+    def _faults(
+        self, heartbeat: StoredRecord, timing: Timing, should_be_quiet: bool
+    ) -> Iterator[str]:
+        record, beat = heartbeat.record, decode_heartbeat(heartbeat.record.body)
+        unvouched_s = record.time_s - beat.quiet_until_s
         if record.flags & SAFE_MODE:
             yield "safe_mode"
-        elif (
-            should_be_quiet and record.time_s - beat.quiet_until_s > timing.cycle_s + timing.slot_s
-        ):
+        elif should_be_quiet and unvouched_s > timing.cycle_s + timing.slot_s:
             yield "probe_failed"
         if 0 < beat.battery_mv < self._low_battery_mv:  # 0 is a board that cannot measure it
             yield "low_battery"
@@ -166,38 +164,13 @@ class Fleet:
         return self._timings[revision] or self._plans.current.timing or _RECEIVER_TIMING
 
 
-def _by_revision_then_arrival(stored: StoredRecord) -> tuple[int, int]:
-    return stored.record.revision, stored.id
+def _is_in_alarm(latest: dict[int, StoredRecord]) -> bool:
+    if DETECTION not in latest:
+        return False
+    return HEARTBEAT not in latest or not has_recovered(latest[DETECTION], latest[HEARTBEAT])
 
 
 def _patience_s(timing: Timing) -> float:
     if not timing.heartbeat_s:
         return float("inf")
     return _HEARTBEATS_MISSED * timing.heartbeat_s + timing.cycle_s
-
-
-def set_revoked(store: Store, plan: Plan, device: int, revoked: bool, now_s: int) -> None:
-    """A device of an earlier revision still has a good key, so it can be revoked too."""
-    if not 1 <= device <= plan.last_device:
-        raise InputError(f"there is no device {device}. The last is {plan.last_device}.")
-    if revoked:
-        store.revoke(device, now_s)
-    else:
-        store.reinstate(device)
-
-
-def lost_cover(plan: Plan, devices: list[DeviceHealth]) -> LostCover:
-    table = plan.contamination or plan.bursts
-    if table is None:
-        return LostCover((), None)
-    sensors = [each for each in devices if each.role == Role.SENSOR]
-    working = [each for each in sensors if each.is_watching]
-    planned, watched = (
-        table.at_sites([each.node or "" for each in some]).is_seen for some in (sensors, working)
-    )
-    lost = tuple(table.event_ids[event] for event in np.flatnonzero(planned & ~watched))
-    if not plan.contamination:
-        return LostCover(lost, None)
-    source_of = table.sources(plan.network.node_index)
-    sources = tuple(dict.fromkeys(source_of[name] for name in lost if name in source_of))
-    return LostCover(plan.network.links_at(sources), sources)

@@ -4,7 +4,8 @@ import json
 from collections import Counter
 from dataclasses import asdict, dataclass, field
 
-from gateway.health import LOW_BATTERY_MV, DeviceHealth, LostCover, lost_cover
+from gateway.cover import LostCover, lost_cover
+from gateway.health import LOW_BATTERY_MV, DeviceHealth
 from gateway.incidents.book import IncidentBook
 from gateway.incidents.model import Incident
 from gateway.inference.reports import Rates

@@ -8,7 +8,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from gateway.health import DeviceHealth, LostCover
+    from gateway.cover import LostCover
+    from gateway.health import DeviceHealth
     from gateway.incidents.model import EvidenceEntry, Incident
     from gateway.inference.reports import Contradiction
     from gateway.service import GatewayAddresses
@@ -142,7 +143,7 @@ _HOMES = {
     "Incident": "gateway.incidents.model",
     "InputError": "planner.errors",
     "Location": "mainswatch.locate.result",
-    "LostCover": "gateway.health",
+    "LostCover": "gateway.cover",
     "MovePoint": "mainswatch.place.result",
     "NetworkSummary": "mainswatch.network.function",
     "PlacementResult": "mainswatch.place.result",

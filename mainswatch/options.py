@@ -14,7 +14,7 @@ Net = Annotated[
     str,
     typer.Argument(
         metavar="NET",
-        help="An EPANET .inp file, a CSV of links, or one of WNTR's networks, such as Net3.",
+        help="An EPANET .inp file, a table of links, a plan's folder, or a name such as Net3.",
     ),
 ]
 Seed = Annotated[int, typer.Option(metavar="S", help="Seeds every random choice.")]

@@ -20,7 +20,7 @@ def sense(node: "Node") -> "tuple[int, bool]":
             node.board.pause(settings.get("debounce_ms", 100))
         reading: int = driver.read(node.board, settings)
         if not _is_abnormal(node, reading):
-            _follow(node, reading)
+            _move_baseline(node, reading)
             return reading, False
     return reading, True
 
@@ -34,7 +34,7 @@ def _is_abnormal(node: "Node", reading: int) -> bool:
     return bool(abs(reading * _FINE - baseline) > settings["change"] * _FINE)
 
 
-def _follow(node: "Node", reading: int) -> None:
+def _move_baseline(node: "Node", reading: int) -> None:
     """Only normal readings move the baseline, or a burst that lasts would come to look normal."""
     if "change" in node.settings:
         baseline = node.state.get("baseline", reading * _FINE)

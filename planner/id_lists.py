@@ -66,7 +66,7 @@ def read_ids(
 
 def _in_file(file: Path, known: Mapping[str, int], noun: str) -> list[tuple[int, str]]:
     text = table_text(file, lambda text: any(cell in known for cell in re.split("[,\n]", text)))
-    cells = _loose(text, known)
+    cells = _without_columns(text, known)
     first_id = next((line for line, cell in cells if cell in known), float("inf"))
     # The more telling heading comes first, and any heading of the other kind of list last.
     words = dict.fromkeys(word for each in (_WORDS[noun], *_WORDS.values()) for word in each)
@@ -82,7 +82,7 @@ def _in_file(file: Path, known: Mapping[str, int], noun: str) -> list[tuple[int,
     return cells
 
 
-def _loose(text: str, known: Mapping[str, int]) -> list[tuple[int, str]]:
+def _without_columns(text: str, known: Mapping[str, int]) -> list[tuple[int, str]]:
     """One id on each line, or all on one. Rows of several could be ids beside their numbers."""
     lines = enumerate(text.split("\n"), start=1)
     cells = [(number, cell) for number, line in lines if (cell := _unguarded(line, known))]

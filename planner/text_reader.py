@@ -29,6 +29,15 @@ def read_text(path: Path, *, may_guess: bool = True) -> str:
     return as_text(read_bytes(path), path, may_guess=may_guess)
 
 
+def name_of(path: Path) -> str:
+    """A file's name as text. Unpacking a Windows archive can leave one in its old code page."""
+    data = os.fsencode(path.stem)
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return decode_legacy(data)[0]
+
+
 def read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:

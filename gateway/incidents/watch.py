@@ -35,7 +35,6 @@ class Watch:
         seen, began = (self._store.stamp(), self._plans.current), time.monotonic()
         if seen == self._seen:
             return _POLL_S
-        # With nothing sighted it reads only now and then, to have little left to read at an alarm.
         if self._store.unclosed_sightings() or began > self._read_at + _IDLE_READ_S:
             if not self.update():
                 return 0
@@ -45,20 +44,17 @@ class Watch:
 
     def update(self) -> bool:
         """Returns False if an incident was closed meanwhile, so that it must be called again."""
-        dossier = self._reader.read()
-        evidence = dossier.evidence
-        if not (evidence.sightings or dossier.strays):
+        if not self._store.unclosed_sightings():
+            self._reader.keep_up()
             self._chances, self._filed = Chances(self._rates), None
             return True
-        causes = gather_causes(evidence, self._chances)
+        dossier = self._reader.read()
+        evidence, causes = dossier.evidence, gather_causes(dossier.evidence, self._chances)
+        sighted = [*map(dossier.filed.__getitem__, evidence.sightings), *dossier.strays]
         # Most news is of sensors far from any event, and changes nothing.
         grounds = (
             {report for cause in causes for report in (*cause.silences, *cause.clean_legs)},
-            {
-                each.keys
-                for each in (*map(dossier.filed.__getitem__, evidence.sightings), *dossier.strays)
-            },
-            evidence.sightings,
+            [(each.report, each.keys) for each in sighted],
             dossier.ended,
         )
         if grounds != self._filed:

@@ -10,8 +10,8 @@ from flask.typing import ResponseReturnValue as Answer
 from werkzeug.exceptions import BadRequest, HTTPException, NotFound
 
 from gateway.exports import exports
-from gateway.health import set_revoked
 from gateway.incidents.book import NoSuchIncidentError
+from gateway.revocation import set_revoked
 from gateway.web.access import Access
 from gateway.web.metrics import CONTENT_TYPE, metrics_text
 from gateway.web.site import Site

@@ -125,12 +125,12 @@ class SiteSettings:
         """A device holds only what its role needs. A node's own entries are for its sensor, and
         the other roles are always on an ESP32."""
         own = self._by_node.get(node, {}) if role is Role.SENSOR else {}
-        hardware = self._sections.get("board", {}) | _only(own, "board")
+        hardware = self._sections.get("board", {}) | _keys_of_section(own, "board")
         board = hardware.pop("type", "esp32")
         board = board if role is Role.SENSOR else "esp32"
         sensing: dict[str, Any] = {}
         if section := _PROBES.get(role):
-            sensing = self._sections.get(section, {}) | _only(own, "sensing")
+            sensing = self._sections.get(section, {}) | _keys_of_section(own, "sensing")
             if fault := next(_sensing_faults(sensing, board), None):
                 raise self._file.error(section, f"[{section}] {fault}")
         dials = role in (Role.SENSOR, Role.RECEIVER)
@@ -189,7 +189,7 @@ class SiteSettings:
         return certificate
 
 
-def _only(entries: Mapping[str, Any], section: str) -> dict[str, Any]:
+def _keys_of_section(entries: Mapping[str, Any], section: str) -> dict[str, Any]:
     return {key: value for key, value in entries.items() if key in _RULES[section]}
 
 

@@ -23,16 +23,13 @@ def render_page(
         drawing.at_link(result.event, "burst", f"the true burst, in pipe {result.event}"),
     ]
     search = drawing.devices(plan, Role.BEACON, Role.RECEIVER, Role.DROPLET)
-    return (
-        templates_of("mainswatch.demo")
-        .get_template("page.html")
-        .render(
-            name=plan.network.name,
-            result=result,
-            steps=steps,
-            overview=[*pipes, *sensors],
-            whole_view=drawing.view(plan.network.link_ids),
-            zone=[*pipes, *search, *sensors, *drawing.names(result.suspects)],
-            zone_view=drawing.view((*result.zone, result.event), alarmed),
-        )
+    template = templates_of("mainswatch.demo").get_template("page.html")
+    return template.render(
+        name=plan.network.name,
+        result=result,
+        steps=steps,
+        overview=[*pipes, *sensors],
+        whole_view=drawing.view(plan.network.link_ids),
+        zone=[*pipes, *search, *sensors, *drawing.names(result.suspects)],
+        zone_view=drawing.view((*result.zone, result.event), alarmed),
     )

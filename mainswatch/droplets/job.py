@@ -67,14 +67,15 @@ class Job:
             return self._plan_at(self._time_s or 0, progress)
         sketched = {}
         for time_s in self._hours_s:
-            sketched[time_s] = self._drifted(self._sketch_at(time_s), time_s)[0].coverage
+            sketched[time_s] = self._simulate_drift(self._sketch_at(time_s), time_s)[0].coverage
             progress(len(sketched) / len(self._hours_s) / 2)
         finalists = []
         for time_s in sorted(sketched, key=lambda time_s: -sketched[time_s])[:_FINALISTS]:
             finalists.append(self._plan_at(time_s, lambda done: None))
             progress((1 + len(finalists) / _FINALISTS) / 2)
         return max(
-            finalists, key=lambda each: self._drifted(each.deployment, each.time_s)[0].coverage
+            finalists,
+            key=lambda each: self._simulate_drift(each.deployment, each.time_s)[0].coverage,
         )
 
     def result(self, planned: Planned, static_life_days: float | None) -> DropletsResult:
@@ -165,13 +166,15 @@ class Job:
     def _drift(self) -> Drift:
         return Drift(self.history, self._zone, self.journey_s)
 
-    def _drifted(self, deployment: Deployment, *times_s: int) -> list[Drifted]:
+    def _simulate_drift(self, deployment: Deployment, *times_s: int) -> list[Drifted]:
         uploads = self._static | mask_of(deployment.receivers, len(self._static))
         return self._drift.release(deployment.starts, uploads, times_s, self._request.seed)
 
     def _changing(self, planned: Planned) -> ChangingFlows:
         times_s = sorted({planned.time_s, *self._hours_s})
-        by_time = dict(zip(times_s, self._drifted(planned.deployment, *times_s), strict=True))
+        by_time = dict(
+            zip(times_s, self._simulate_drift(planned.deployment, *times_s), strict=True)
+        )
         drifted = by_time[planned.time_s]
         best_s = max([planned.time_s, *times_s], key=lambda time_s: by_time[time_s].coverage)
         return ChangingFlows(

@@ -111,7 +111,7 @@ def _evidence(
     lags_at = cache(lambda node: lags_s(table, node))
     alarms, silences = [], []
     for row in sorted(readings, key=lambda row: row.time_s):
-        node, place = network.node_ids[row.node], _place(request.readings, row.line)
+        node, place = network.node_ids[row.node], _file_and_line(request.readings, row.line)
         if row.event:
             name = f"{place}: the sensor at {node} raised an alarm"
             alarms.append(Alarm(name, node, lags_at(node), row.time_s))
@@ -139,7 +139,8 @@ def _evidence(
 def _leg(request: Request, chart: Chart, row: LegRow, released_s: float) -> Leg:
     start, end = (chart.network.node_ids[node] for node in (row.start, row.end))
     said = "an event" if row.event else "nothing"
-    name = f"{_place(request.legs, row.line)}: {row.droplet} sensed {said} from {start} to {end}"
+    place = _file_and_line(request.legs, row.line)
+    name = f"{place}: {row.droplet} sensed {said} from {start} to {end}"
     # A plan holds the flows of one journey. Past its ends, any of them may come again.
     held_s, times = chart.history.start_s, (row.from_s or 0, row.to_s or 0)
     is_held = request.plan is None or (held_s[0] <= times[0] and times[1] <= held_s[-1])
@@ -166,5 +167,5 @@ def _ever_source_or_sink(history: FlowHistory) -> Mask:
     return found
 
 
-def _place(file: object, line: int) -> str:
+def _file_and_line(file: object, line: int) -> str:
     return f"{Path(str(file)).name}, line {line}"

@@ -7,12 +7,13 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from gateway.exports import exports
-from gateway.health import Fleet, set_revoked
+from gateway.health import Fleet
 from gateway.incidents.book import IncidentBook
 from gateway.incidents.model import Incident
 from gateway.incidents.watch import Watch
 from gateway.intake import wall_clock_ms
 from gateway.plans import Plans
+from gateway.revocation import set_revoked
 from gateway.status import GatewayStatus, Tolerances, status_of
 from gateway.store import Store, existing_store
 from gateway.store.lock import try_lock
@@ -63,7 +64,10 @@ def backup_store(*, plan: File, out: File, store: File | None = None) -> StoreCo
     with _opened(plan, store) as (opened, _):
         _make_folder(target.parent)
         with atomic_path(target, replace=False) as unfinished:
-            records = opened.copy_to(unfinished)
+            try:
+                records = opened.copy_to(unfinished)
+            except sqlite3.Error as error:
+                raise OSError(f"{opened.path} cannot be copied to {target}: {error}") from error
     return StoreCopy(files=(target.absolute(),), records=records)
 
 

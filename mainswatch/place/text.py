@@ -15,23 +15,24 @@ def show_placement(result: PlacementResult) -> None:
     if result.curve:
         _show_work_order(result)
         rows = [
-            (str(each.moves), _figure(each.value), _figure(each.bound)) for each in result.curve
+            (str(each.moves), _six_digits(each.value), _six_digits(each.bound))
+            for each in result.curve
         ]
         show_table(("Moves allowed", _NAMES[result.objective].capitalize(), "Bound"), rows)
     columns = {"Chosen on": result.score} | ({"Fresh": result.fresh} if result.fresh else {})
     cells = [_measures(score, result.unit) for score in columns.values()]
     show_table(("", *columns), [(name, *(each[name] for each in cells)) for name in cells[0]])
-    claim = f"The {_NAMES[result.objective]}, {_figure(result.value)},"
+    claim = f"The {_NAMES[result.objective]}, {_six_digits(result.value)},"
     gap = f"{result.gap:.2%}" if result.gap >= 1e-4 else "under 0.01%"
-    bounded = f"has a proven bound of {_figure(result.bound)}. The gap is {gap}."
+    bounded = f"has a proven bound of {_six_digits(result.bound)}. The gap is {gap}."
     lines = [
         ", ".join(result.sensors),
         f"{claim} {bounded if result.gap else 'is proven the best.'}",
     ]
     if result.value_before is not None:
-        lines.append(f"With the installed sensors alone it is {_figure(result.value_before)}.")
+        lines.append(f"With the installed sensors alone it is {_six_digits(result.value_before)}.")
     if result.cost != len(result.sensors):
-        lines.append(f"They cost {_figure(result.cost)}.")
+        lines.append(f"They cost {_six_digits(result.cost)}.")
     if result.plan_revision:
         lines.append(f"Saved as revision {result.plan_revision} of the plan. Schedule them next.")
     show_step(f"{len(result.sensors):,} sensor{'s' * (len(result.sensors) != 1)}", lines)
@@ -54,9 +55,9 @@ def _measures(score: PlacementScore, unit: str | None) -> dict[str, str]:
         "Events": f"{score.events:,}",
         "Detected": f"{score.detected:.1%}",
         **({} if score.covered is None else {"Covered": f"{score.covered:.1%}"}),
-        **{name: f"{_figure(value)} {unit or ''}" for name, value in impacts.items()},
+        **{name: f"{_six_digits(value)} {unit or ''}" for name, value in impacts.items()},
     }
 
 
-def _figure(number: float) -> str:
+def _six_digits(number: float) -> str:
     return f"{number:,.6g}" if number < 1e5 else f"{number:,.0f}"

@@ -46,29 +46,24 @@ def write_report(
     check_writable(path.parent)
     profile, drawing = board_of(current, board), Drawing(current.network)
     shades = shadings(current, drawing)
-    page = (
-        templates_of("mainswatch.report")
-        .get_template("page.html")
-        .render(
-            plan=current,
-            counted=counted,
-            listed=listed,
-            results=result_rows(current),
-            view=drawing.view(current.network.link_ids),
-            base=drawing.base(),
-            shadings=shades,
-            devices={
-                role.value: shapes for role in Role if (shapes := drawing.devices(current, role))
-            },
-            crowds=[role for role in Role if len(current.with_role(role)) > _CROWD],
-            grid=schedule_grid(current),
-            board=profile,
-            batteries=battery_rows(current, profile),
-            benefit=benefit_chart(current),
-            lifetime=lifetime_chart(current, profile, progress or (lambda done: None)),
-            assumptions=assumptions(current, profile),
-            parts=parts(current, profile),
-        )
+    template = templates_of("mainswatch.report").get_template("page.html")
+    page = template.render(
+        plan=current,
+        counted=counted,
+        listed=listed,
+        results=result_rows(current),
+        view=drawing.view(current.network.link_ids),
+        base=drawing.base(),
+        shadings=shades,
+        devices={role.value: shapes for role in Role if (shapes := drawing.devices(current, role))},
+        crowds=[role for role in Role if len(current.with_role(role)) > _CROWD],
+        grid=schedule_grid(current),
+        board=profile,
+        batteries=battery_rows(current, profile),
+        benefit=benefit_chart(current),
+        lifetime=lifetime_chart(current, profile, progress or (lambda done: None)),
+        assumptions=assumptions(current, profile),
+        parts=parts(current, profile),
     )
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, page.encode(errors="replace"))

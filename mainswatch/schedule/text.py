@@ -1,9 +1,8 @@
 """A schedule for people to read. What matters most comes last, where a terminal leaves it."""
 
-from collections.abc import Iterable, Sequence
-
 from mainswatch.schedule.result import DetectionTimes, ScheduleResult
 from mainswatch.terminal import show, show_step, show_table
+from mainswatch.words import listed
 from planner.battery.lifetime import in_words
 
 _MOST_SENSORS = 150
@@ -23,7 +22,7 @@ def show_schedule(result: ScheduleResult) -> None:
         if unseen:
             heading = f"{kind} that no sensor sees: {len(unseen):,}"
             show_step(
-                heading, [_some(unseen, _MOST_UNSEEN), "The repeating delays leave them out."]
+                heading, [listed(unseen, _MOST_UNSEEN), "The repeating delays leave them out."]
             )
             show("")
     if result.detection:
@@ -47,7 +46,7 @@ def _show_detection(own: DetectionTimes, fresh: DetectionTimes | None) -> None:
 def _show_sensors(result: ScheduleResult) -> None:
     rows = []
     for node, slots in list(result.schedule.items())[:_MOST_SENSORS]:
-        awake = "all" if len(slots) == result.slots else _some(slots, _MOST_SLOTS)
+        awake = "all" if len(slots) == result.slots else listed(slots, _MOST_SLOTS)
         life = result.life_years.get(node)
         lives = ["mains" if life is None else in_words(life)] if result.board else []
         rows.append((node, *lives, awake))
@@ -61,7 +60,7 @@ def _heading(result: ScheduleResult) -> str:
     sensors = f"{len(result.schedule):,} sensor{'s' * (len(result.schedule) != 1)}"
     fewest, most = (pick(map(len, result.schedule.values())) for pick in (min, max))
     awake = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
-    return f"{sensors}, awake in {awake} of {result.slots:,} slots of {_length(result.slot_s)}"
+    return f"{sensors}, awake in {awake} of {result.slots:,} slots of {_slot_length(result.slot_s)}"
 
 
 def _summary(result: ScheduleResult) -> list[str]:
@@ -104,11 +103,6 @@ def _proof(result: ScheduleResult) -> str:
     return f"{claim} has a proven bound of {form.format(result.bound)}. The gap is {gap}."
 
 
-def _some(items: Sequence[object], most: int) -> str:
-    shown: Iterable[str] = map(str, items[:most])
-    return ", ".join(shown) + (f" and {len(items) - most:,} more" if len(items) > most else "")
-
-
-def _length(seconds: int) -> str:
+def _slot_length(seconds: int) -> str:
     units = ((86_400, "d"), (3_600, "h"), (60, "min"), (1, "s"))
     return next(f"{seconds // size:,} {unit}" for size, unit in units if seconds % size == 0)

@@ -39,7 +39,7 @@ def budget_for(board: Profile, *, lifetime_s: float, slots: int, slot_s: int) ->
         return life_years(board, awake=awake, slots=slots, slot_s=slot_s) >= years
 
     if lasts(1, slots):
-        return _first(lambda awake: not lasts(awake, slots), slots) - 1
+        return _first_where(lambda awake: not lasts(awake, slots), slots) - 1
     if (asleep := _years(board, 0, 0)) <= years:
         alone = board.capacity_mah / board.sleep_ma / _YEAR_H <= years
         culprit = "alone rules" if alone else "and the battery's self-discharge rule"
@@ -48,7 +48,7 @@ def budget_for(board: Profile, *, lifetime_s: float, slots: int, slot_s: int) ->
             f"{board.sleep_ma:g} mA asleep, and {board.capacity_mah:,g} mAh last "
             f"{in_words(asleep)} if it never wakes. Choose a larger battery or another board."
         )
-    enough = _first(lambda slots: lasts(1, slots), MAX_SLOTS)
+    enough = _first_where(lambda slots: lasts(1, slots), MAX_SLOTS)
     remedy = f"--slots {enough} or more, or " if enough <= MAX_SLOTS else ""
     life = life_years(board, awake=1, slots=slots, slot_s=slot_s)
     raise InputError(
@@ -75,6 +75,6 @@ def _years(board: Profile, samples_per_s: float, heartbeats_per_s: float) -> flo
     )
 
 
-def _first(holds: Callable[[int], bool], last: int) -> int:
+def _first_where(holds: Callable[[int], bool], last: int) -> int:
     """The first of 1 … last from which something holds, or last + 1."""
     return 1 + bisect_left(range(1, last + 1), True, key=holds)

@@ -58,17 +58,17 @@ def write_impacts(
     file.write(b"Scenario,Sensor,Impact\n")
     for name, sites, impacts, undetected in events:
         order = np.lexsort((sites, impacts))
-        ends = map(_ending, impacts[order].tolist())
+        ends = map(_impact_cell, impacts[order].tolist())
         rows = [cells[site] + end for site, end in zip(sites[order].tolist(), ends, strict=True)]
         if always_undetected or not rows:
-            rows.append(",," + _ending(undetected))
+            rows.append(",," + _impact_cell(undetected))
         file.write(text_cell(name).join(["", *rows]).encode())
         count += len(sites)
     return count
 
 
 @lru_cache(maxsize=4096)
-def _ending(impact: float) -> str:
+def _impact_cell(impact: float) -> str:
     return f"{impact:.10g}\n"
 
 

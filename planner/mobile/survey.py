@@ -116,17 +116,17 @@ class Survey:
 
     def chances(self, starts: Indices) -> Floats:
         """For each (pipe, start), the chance that a droplet from there passes the pipe."""
-        if self._table is None:
+        if self._all_chances is None:
             return self.passage.chances(starts, self.pipes)
-        return self._table[starts].T
+        return self._all_chances[starts].T
 
     def gains(self, worth: Floats) -> Floats:
         """For each of `starts`, the expected worth of the pipes that a droplet passes.
 
         `worth` is a vector over the pipes, or has a column for each case.
         """
-        if self._small_table is not None:
-            return self._small_table @ worth
+        if self._chances_from_starts is not None:
+            return self._chances_from_starts @ worth
         return self.passage.visits.onward(self._to_tails @ worth)[self.starts]
 
     def insert_greedily(self, heard: Floats, missed: Floats, count: int) -> tuple[Indices, Floats]:
@@ -163,13 +163,13 @@ class Survey:
         )
 
     @cached_property
-    def _table(self) -> Floats | None:
+    def _all_chances(self) -> Floats | None:
         if self.passage.nodes * self.size > 2 * _TABLE_CELLS:
             return None
         return self.passage.chances(np.arange(self.passage.nodes), self.pipes).T.copy()
 
     @cached_property
-    def _small_table(self) -> Floats | None:
+    def _chances_from_starts(self) -> Floats | None:
         is_small = len(self.starts) * len(self.pipes) <= _PRODUCT_CELLS
         return np.ascontiguousarray(self.chances(self.starts).T) if is_small else None
 

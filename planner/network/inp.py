@@ -19,6 +19,7 @@ from planner.network.history import FlowHistory
 from planner.network.inp_text import check_spaces, line_of, with_stand_ins
 from planner.network.model import LinkKind, Network
 from planner.network.toolkit import link_values, open_project
+from planner.text_reader import name_of
 
 # Below either of these a flow is the solver's rounding, or too slow to carry a droplet.
 STAGNANT_LPS = 1e-3
@@ -119,7 +120,7 @@ def parse_inp(text: str, path: Path, sha256: str) -> EpanetModel:
         length_m = link_values(project, Epanet.EN_LENGTH) * length_unit_m(project)
         bends = [(link, n + 1) for link in links for n in range(project.getvertexcount(link))]
         network = Network(
-            name=path.stem,
+            name=name_of(path),
             sha256=sha256,
             node_ids=tuple(long_ids.get(name, name) for name in map(project.getnodeid, nodes)),
             node_kind=np.array([project.getnodetype(node) for node in nodes], dtype=np.int64),

@@ -11,6 +11,7 @@ from planner.errors import InputError
 from planner.network.flows import Flows
 from planner.network.history import FlowHistory
 from planner.network.model import LinkKind, Network, NodeKind
+from planner.text_reader import name_of
 
 COLUMNS = ("id", "from", "to")
 
@@ -59,7 +60,7 @@ def parse_links(text: str, path: Path, sha256: str) -> LinksModel:
         is_given = np.isfinite(xy).all(axis=1)
         node_xy[nodes[is_given]] = xy[is_given]
     network = Network(
-        name=path.stem,
+        name=name_of(path),
         sha256=sha256,
         node_ids=node_ids,
         node_kind=node_kind,

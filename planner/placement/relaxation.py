@@ -30,13 +30,13 @@ class Relaxation:
 
     def at(self, tolls: Floats) -> Relaxed:
         earnings = np.zeros(len(self._rules.costs))
-        _earn(self._savings, tolls, earnings)
+        _add_earnings(self._savings, tolls, earnings)
         total, margins, taken = self._by_count(earnings)
         if self._money < math.inf:  # either limit alone gives a bound
             by_money = self._by_money(earnings)
             total, margins, taken = by_money if by_money[0] < total else (total, margins, taken)
         slope = np.ones(len(tolls))
-        _serve(self._savings, tolls, taken, slope)
+        _subtract_served(self._savings, tolls, taken, slope)
         return Relaxed(float(tolls.sum()) + total, margins, slope)
 
     def _by_count(self, earnings: Floats) -> tuple[float, Floats, Floats]:
@@ -44,9 +44,9 @@ class Relaxation:
         running, bar_for_new = earnings, 0.0
         if self._limits_new:
             is_new = self._rules.is_new
-            best_new, bar_for_new = _top(earnings * is_new, self._new)
+            best_new, bar_for_new = _take_largest(earnings * is_new, self._new)
             running = earnings * np.where(is_new, best_new, 1)
-        taken, bar = _top(running, self._sensors)
+        taken, bar = _take_largest(running, self._sensors)
         bars = np.where(self._rules.is_new, max(bar, bar_for_new), bar) if bar_for_new else bar
         return float((running * taken).sum()), earnings - bars, taken * (running > 0)
 
@@ -64,7 +64,7 @@ class Relaxation:
         return float((earnings * taken).sum()), earnings - rate * costs, taken
 
 
-def _top(values: Floats, count: int) -> tuple[Floats, float]:
+def _take_largest(values: Floats, count: int) -> tuple[Floats, float]:
     """1 for each of the largest, and the least of them."""
     taken = np.zeros(len(values))
     if not count:
@@ -75,7 +75,7 @@ def _top(values: Floats, count: int) -> tuple[Floats, float]:
 
 
 @kernel
-def _earn(savings: Savings, tolls: Floats, earnings: Floats) -> None:
+def _add_earnings(savings: Savings, tolls: Floats, earnings: Floats) -> None:
     for event in range(len(tolls)):
         for row in range(savings.event_starts[event], savings.event_starts[event + 1]):
             if savings.event_savings[row] <= tolls[event]:
@@ -84,7 +84,7 @@ def _earn(savings: Savings, tolls: Floats, earnings: Floats) -> None:
 
 
 @kernel
-def _serve(savings: Savings, tolls: Floats, taken: Floats, slope: Floats) -> None:
+def _subtract_served(savings: Savings, tolls: Floats, taken: Floats, slope: Floats) -> None:
     for site in range(len(taken)):
         if taken[site]:
             for row in range(savings.site_starts[site], savings.site_starts[site + 1]):

@@ -79,11 +79,11 @@ def _swap(
     least: float,
 ) -> None:
     """One pass over a site's rows prices its exchange with every member (Whitaker's method)."""
-    _rank(savings, standing, size)
+    _find_best_two(savings, standing, size)
     site, unchanged = -1, 0
     while unchanged < len(chosen):
         site, unchanged = (site + 1) % len(chosen), unchanged + 1
-        gain = 0.0 if chosen[site] else _try(savings, standing, site)
+        gain = 0.0 if chosen[site] else _gain_of_adding(savings, standing, site)
         if gain == 0:
             continue
         best_place, best_change = -1, least
@@ -103,11 +103,11 @@ def _swap(
             chosen[member], new, money = False, new + is_new[member], money + costs[member]
         chosen[site], new, money = True, new - is_new[site], money - costs[site]
         standing.members[best_place], size, unchanged = site, max(size, best_place + 1), 0
-        _rank(savings, standing, size)
+        _find_best_two(savings, standing, size)
 
 
 @inlined
-def _try(savings: Savings, standing: _Standing, site: int) -> float:
+def _gain_of_adding(savings: Savings, standing: _Standing, site: int) -> float:
     """What adding the site would gain. Only if that is something, `made_up` is filled in."""
     gain, rows = 0.0, range(savings.site_starts[site], savings.site_starts[site + 1])
     for row in rows:
@@ -121,7 +121,7 @@ def _try(savings: Savings, standing: _Standing, site: int) -> float:
 
 
 @inlined
-def _rank(savings: Savings, standing: _Standing, size: int) -> None:
+def _find_best_two(savings: Savings, standing: _Standing, size: int) -> None:
     for event in range(len(standing.best)):
         standing.best[event] = standing.second[event] = 0
     for place in range(size):

@@ -81,7 +81,7 @@ def dump_plan(plan: Plan) -> tuple[bytes, dict[str, bytes]]:
     devices = ",".join(f"\n    {_json(asdict(device))}" for device in plan.devices)
     head = _json(document, indent=2).removesuffix("\n}")
     benefit = f'\n  "benefit": {_json(asdict(plan.benefit))},' if plan.benefit else ""
-    return f'{head},{benefit}\n  "devices": [{devices}\n  ]\n}}\n'.encode(), files
+    return f'{head},{benefit}\n  "devices": [{devices}\n  ]\n}}\n'.encode(errors="replace"), files
 
 
 def parse_plan(

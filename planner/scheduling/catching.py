@@ -138,7 +138,7 @@ def _search(events: _Events, chain: _Chain, sensors: Indices, steps: int, heat: 
     for _ in range(steps):
         sensor = sensors[below(chain.stream, len(sensors))]
         _propose(chain, sensor)
-        _price(events, chain, sensor)
+        _price_proposals(events, chain, sensor)
         best, least = 0, np.inf
         for tried in range(_TRIES):
             # Gumbel noise makes the least of them a draw from the Boltzmann distribution.
@@ -170,7 +170,7 @@ def _propose(chain: _Chain, sensor: int) -> None:
 
 
 @inlined
-def _price(events: _Events, chain: _Chain, sensor: int) -> None:
+def _price_proposals(events: _Events, chain: _Chain, sensor: int) -> None:
     others = chain.others
     for tried in range(_TRIES):
         chain.tried_costs[tried] = 0

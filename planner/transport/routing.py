@@ -163,7 +163,7 @@ def _route(
             if kept_l + inflow_l == 0:  # with nothing to mix, the node stays as it was
                 kept_l = 1.0
             if kept_l:
-                count = _note(found, count, water.latest_cell[node], kept_l)
+                count = _add_share(found, count, water.latest_cell[node], kept_l)
             if kind == _RESERVOIR:  # it swallows what reaches it
                 count = first
             for share in range(first, count):
@@ -174,13 +174,13 @@ def _route(
             if kind == _TANK:
                 volume_l = water.tank_l[node] + inflow_l - period.outflow_lps[place] * seconds
                 water.tank_l[node] = min(max(0.0, volume_l), water.capacity_l[node])
-                count = _note(found, count, cell - 1, 1.0)
+                count = _add_share(found, count, cell - 1, 1.0)
                 fed_counts[cell + 1] += 1
                 found.starts[cell + 1], cell = count, cell + 1
 
 
 @inlined
-def _note(found: Shares, count: int, origin: int, volume_l: float) -> int:
+def _add_share(found: Shares, count: int, origin: int, volume_l: float) -> int:
     """Water with no origin is clean, and is not counted."""
     noted = found.shares[np.uint32(count)]
     noted.cell, noted.share = origin, volume_l
@@ -197,7 +197,7 @@ def _draw(
         number = water.first[link]
         parcel = water.parcels[np.uint32(number)]
         part_l = min(left_l, parcel.volume_l)
-        count = _note(found, count, parcel.origin, part_l)
+        count = _add_share(found, count, parcel.origin, part_l)
         left_l -= part_l
         parcel.volume_l -= part_l
         if parcel.volume_l <= 0:

@@ -5,7 +5,8 @@ from contextlib import closing
 import pytest
 
 from gateway.broker import embedded_broker
-from gateway.health import Fleet, lost_cover
+from gateway.cover import lost_cover
+from gateway.health import Fleet
 from gateway.intake import Intake
 from gateway.listener import listen
 from gateway.rollout import Rollout, start_of

@@ -16,6 +16,7 @@ import pytest
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
+from gateway.broker import embedded_broker
 from gateway.store import Store
 from mainswatch import (
     InputError,
@@ -199,6 +200,15 @@ def test_the_embedded_broker_lets_no_stranger_speak_for_the_gateway(line, peer):
         line.deliver = device.deliver
         line.alarm("a")
         assert reader.next_json()["id"] == 1
+
+
+def test_the_embedded_broker_drops_nothing_while_boards_subscribe(peer):
+    with embedded_broker() as port:
+        reader, sender, boards = peer(port, "up/+"), peer(port), peer(port)
+        for number, beat in enumerate(BEATS[:200]):
+            sender.publish(beat)
+            boards.client.subscribe(f"{TOPICS}/down/{number}")
+        assert [reader.heard.get(timeout=20).payload for _ in range(200)] == BEATS[:200]
 
 
 def test_with_a_full_disk_it_stops_acknowledging_says_so_and_recovers(line, peer):

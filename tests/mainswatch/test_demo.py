@@ -27,10 +27,9 @@ def random_pipes(net, count):
 
 
 @pytest.mark.parametrize(
-    ("net", "pipe"), random_pipes("Net3", 8) + random_pipes(packaged("BWSN_Network_1"), 8)
+    ("net", "pipe"), random_pipes("Net3", 20) + random_pipes(packaged("BWSN_Network_1"), 20)
 )
 def test_the_true_pipe_is_always_listed(net, pipe, tmp_path):
-    """benchmarks/chain.py bursts every pipe of both."""
     result = run_demo(net, event=pipe, out=tmp_path)
     assert pipe in result.suspects
     assert len(result.suspects) <= 5

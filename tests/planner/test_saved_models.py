@@ -1,5 +1,6 @@
 """Models as people save them, each against the clean file."""
 
+import os
 import re
 import subprocess
 import sys
@@ -80,6 +81,13 @@ def test_ids_titles_and_paths_in_other_scripts(tmp_path, name, encoding):
     simulate_events("Net1", out=tmp_path / "clean.csv", sources="32,31", starts="0h")
     own = (tmp_path / "own.csv").read_text()
     assert own.replace(name, "32") == (tmp_path / "clean.csv").read_text()
+
+
+def test_a_file_name_in_an_old_code_page_can_name_a_plan(tmp_path):
+    path = saved(tmp_path, NET1, name=os.fsdecode("供水管网.inp".encode("gbk")))
+    folder = PlanFolder(tmp_path / "plan")
+    folder.save(Plan(read_model(path).network))
+    assert folder.load().network.name == "供水管网"
 
 
 @pytest.mark.parametrize("text", ["20°C à Ø150", "m³/h ±5%", "“déjà” vu…", "J\xa0\xa01", "Ação"])

@@ -36,7 +36,7 @@ def fewest_beacons(
     course: Course, limit: int, solver: Solver = Solver.BEST, seed: int = 0
 ) -> Beacons:
     """No leg holds more than `limit` pipes of the zone, unless no beacon can divide it."""
-    found = _place(course, limit, solver, seed, effort=1)
+    found = _beacons_by_solver(course, limit, solver, seed, effort=1)
     best, bound = prove(course, limit, found, len(found), np.random.default_rng(seed))
     found = best if solver is Solver.BEST else found
     return Beacons(found, course.longest_leg(found), bound)
@@ -50,7 +50,7 @@ def shortest_legs(
     limits = range(max(1, least), max(1, most) + 1)
 
     def lowest(effort: float, how: Solver) -> tuple[int, Indices]:
-        place = cache(lambda limit: _place(course, limit, how, seed, effort))
+        place = cache(lambda limit: _beacons_by_solver(course, limit, how, seed, effort))
         limit = limits[bisect_left(limits[:-1], True, key=lambda k: len(place(k)) <= count)]
         return limit, place(limit) if len(place(limit)) <= count else course.sites[:0]
 
@@ -62,7 +62,7 @@ def shortest_legs(
     # Try for one pipe fewer in earnest. Where that fails, it may be proven impossible.
     step = 1
     while (fewer := limit - step) >= limits[0]:
-        tried = _place(course, fewer, Solver.BEST, seed, effort=1 if step == 1 else 0)
+        tried = _beacons_by_solver(course, fewer, Solver.BEST, seed, effort=1 if step == 1 else 0)
         tried, needed = prove(course, fewer, tried, count + 1, chance)
         if needed > count:
             bound = fewer + 1
@@ -74,7 +74,9 @@ def shortest_legs(
     return Beacons(found, course.longest_leg(found), bound)
 
 
-def _place(course: Course, limit: int, solver: Solver, seed: int, effort: float) -> Indices:
+def _beacons_by_solver(
+    course: Course, limit: int, solver: Solver, seed: int, effort: float
+) -> Indices:
     chance = np.random.default_rng(seed)
     if solver is Solver.RANDOM:
         return at_random(course, limit, chance)
