@@ -204,7 +204,8 @@ def test_the_embedded_broker_lets_no_stranger_speak_for_the_gateway(line, peer):
 
 def test_the_embedded_broker_drops_nothing_while_boards_subscribe(peer):
     with embedded_broker() as port:
-        reader, sender, boards = peer(port, "up/+"), peer(port), peer(port)
+        # What is dropped is the copy for every subscriber after the first.
+        _, reader, sender, boards = peer(port, "up/+"), peer(port, "up/1"), peer(port), peer(port)
         for number, beat in enumerate(BEATS[:200]):
             sender.publish(beat)
             boards.client.subscribe(f"{TOPICS}/down/{number}")
