@@ -183,6 +183,12 @@ def test_a_plan_that_keeps_its_model_can_stand_for_it(v1):
         summarise_network(v1 / "plan")
 
 
+def test_a_plan_with_its_curve_of_benefit():
+    plan = PlanFolder(ROOT / "tests/samples/v2/placed-plan").load()
+    assert (plan.benefit.measure, plan.benefit.own) == ("mean", plan.steps["placement"].value)
+    assert plan.benefit.points[0] == pytest.approx((0, 1440, 1440))
+
+
 def test_droplet_flash(v1):
     node = Node(VirtualBoard(str(v1 / "flash" / "droplet"), START_S * 1000, 0, []))
     assert (node.log.life, node.log.waiting, node.log.next_sequence) == (2298560730, [0], 1)
