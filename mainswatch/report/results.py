@@ -65,7 +65,8 @@ def _measures(plan: Plan) -> Iterator[tuple[str, str, Callable[[float], str]]]:
     if "droplets" in plan.steps:
         options = options_of(plan, "droplets")
         if "count" in options:
-            yield "droplets", "Pipes that droplets cover", "{:.1%}".format
+            measure = "Pipes that droplets cover. The bound allows any number of receivers."
+            yield "droplets", measure, "{:.1%}".format
         else:
             chance = f"{float(options['coverage']):.1%}".replace(".0%", "%")
             yield "droplets", f"Droplets, to pass each pipe with a chance of {chance}", figure

@@ -1,6 +1,7 @@
 """A network and its flows from an EPANET model."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,8 +10,6 @@ import numpy as np
 from epanet_plus import EpanetAPI
 from epanet_plus import EpanetConstants as Epanet
 from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from planner.arrays import Floats
 from planner.errors import InputError
@@ -139,11 +138,19 @@ def parse_inp(text: str, path: Path, sha256: str) -> EpanetModel:
 
 def _warn_if_cut_off(network: Network, path: Path) -> None:
     """EPANET refuses a node with no link, but not a group of them with no way to any water."""
-    count = len(network.node_ids)
-    links = sparse.coo_array((np.ones(len(network.link_ends)), network.link_ends.T), (count, count))
-    part = csgraph.connected_components(links, directed=False)[1]
-    if len(dry := np.flatnonzero(~np.isin(part, np.delete(part, network.junctions)))):
-        first = network.node_ids[dry[0]]
+    # By hand, as loading a graph library would take longer than reading most models.
+    neighbours = defaultdict(list)
+    for start, end in network.link_ends.tolist():
+        neighbours[start].append(end)
+        neighbours[end].append(start)
+    dry = set(network.junctions.tolist())
+    frontier = [node for node in neighbours if node not in dry]
+    while frontier:
+        reached = dry.intersection(neighbours[frontier.pop()])
+        dry -= reached
+        frontier += reached
+    if dry:
+        first = network.node_ids[min(dry)]
         cause = (
             f"no tank or reservoir is connected to the node {first!r}, or to {len(dry) - 1:,} more"
         )
