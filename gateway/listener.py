@@ -1,7 +1,6 @@
 """Frames in from the broker, and acknowledgements out."""
 
 import sqlite3
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -24,7 +23,7 @@ class Listener:
     """Frames that wait together share one commit, so the disk's delay does not set the pace."""
 
     def __init__(self, intake: Intake, broker: Broker, problems: Problems) -> None:
-        self.subscribed = threading.Event()
+        self.has_subscribed = False
         self._intake, self._problems = intake, problems
         self._frames: list[bytes] = []
         # Subscribing on each connection, as paho forgets subscriptions.
@@ -46,7 +45,7 @@ class Listener:
     def wait_for_broker(self) -> None:
         """Until it is subscribed, or its first try has failed."""
         deadline = time.monotonic() + _SUBSCRIBE_TIMEOUT_S
-        while not (self.subscribed.is_set() or "broker" in self._problems.now()):
+        while not (self.has_subscribed or "broker" in self._problems.now()):
             if time.monotonic() > deadline:
                 self._problems.report("broker", "it does not answer")
             self.step()
@@ -82,7 +81,7 @@ class Listener:
             topic = up_topic(self._intake.site, "+")
             self._problems.report("broker", f"it does not let the gateway read {topic}")
         else:
-            self.subscribed.set()
+            self.has_subscribed = True
 
     def _received(self, _: object, __: object, message: MQTTMessage) -> None:
         self._frames.append(bytes(message.payload))
@@ -94,7 +93,7 @@ def listen(intake: Intake, host: str, port: int) -> Iterator[None]:
     problems = Problems()
     with closing(Listener(intake, Broker(host, port), problems)) as listener:
         listener.wait_for_broker()
-        if not listener.subscribed.is_set():
+        if not listener.has_subscribed:
             raise ConnectionError(problems.now()["broker"])
         with working("intake", listener.step, problems):
             yield

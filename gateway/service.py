@@ -80,8 +80,8 @@ def run(
         listener.wait_for_broker()
         if listener.is_misconfigured:
             raise InputError(problems.now()["broker"])
-        store = connection()
-        topic = TopicAnnouncer(store, IncidentBook(store, plans), site_key.site, broker, problems)
+        book = IncidentBook(connection(), plans)
+        topic = TopicAnnouncer(book, site_key.site, broker, problems)
         steps: dict[str, Callable[[], float]] = {
             "intake": listener.step,
             "incidents": Watch(connection(), plans, tolerances.rates, clock_ms).step,
@@ -89,9 +89,8 @@ def run(
             "plan": partial(_follow_plan, plans, site_key),
         }
         if settings.webhook:
-            store = connection()
-            book = IncidentBook(store, plans)
-            steps["webhook"] = WebhookAnnouncer(store, book, settings.webhook, problems).step
+            book = IncidentBook(connection(), plans)
+            steps["webhook"] = WebhookAnnouncer(book, settings.webhook, problems).step
         for part, step in steps.items():
             hold(working(part, step, problems))
         yield GatewayAddresses(

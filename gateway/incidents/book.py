@@ -88,6 +88,10 @@ class IncidentBook:
                 _file(database, case, [owner[key] for key in case.keys if key in owner], now_s)
         return True
 
+    def stamp(self) -> int:
+        """A number that changes when another connection writes to the store."""
+        return self._store.stamp()
+
     def unsent(self, channel: Channel) -> list[Incident]:
         """Those with news. One that ended before the channel ever heard of it has none."""
         sent = f"sent_to_{channel}"

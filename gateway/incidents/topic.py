@@ -8,7 +8,6 @@ from paho.mqtt.client import MQTTMessageInfo
 from gateway.connection import Broker, Connection
 from gateway.incidents.book import IncidentBook
 from gateway.incidents.model import Incident
-from gateway.store import Store
 from gateway.workers import Problems
 
 _POLL_S = 0.05
@@ -26,10 +25,8 @@ def gateway_topic(site: int) -> str:
 class TopicAnnouncer:
     """It has its own connection, so a broker that objects to its messages cannot stop intake."""
 
-    def __init__(
-        self, store: Store, book: IncidentBook, site: int, broker: Broker, problems: Problems
-    ) -> None:
-        self._store, self._book, self._site, self._problems = store, book, site, problems
+    def __init__(self, book: IncidentBook, site: int, broker: Broker, problems: Problems) -> None:
+        self._book, self._site, self._problems = book, site, problems
         self._connection = Connection(broker, "topic", problems, self._start_over)
         self._connection.client.will_set(gateway_topic(site), _OFFLINE, retain=True)
         self._on_their_way: list[tuple[Incident, MQTTMessageInfo]] = []
@@ -48,7 +45,7 @@ class TopicAnnouncer:
         while self._on_their_way and self._on_their_way[0][1].is_published():
             self._book.mark_sent("topic", self._on_their_way[0][0])
             del self._on_their_way[0]
-        if not self._on_their_way and (stamp := self._store.stamp()) != self._stamp:
+        if not self._on_their_way and (stamp := self._book.stamp()) != self._stamp:
             # A broker that has restarted may have forgotten what it retained.
             forgotten = self._book.live() if self._stamp is None else []
             due = {each.id: each for each in (*forgotten, *self._book.unsent("topic"))}

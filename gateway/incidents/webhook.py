@@ -10,7 +10,6 @@ from urllib.request import HTTPRedirectHandler, Request, build_opener
 
 from gateway.incidents.book import IncidentBook
 from gateway.incidents.model import Incident
-from gateway.store import Store
 from gateway.workers import Problems
 
 _POLL_S = 0.1
@@ -34,16 +33,14 @@ class _NoRedirects(HTTPRedirectHandler):
 class WebhookAnnouncer:
     """What has been sent is noted in the store, so a restart loses no incident."""
 
-    def __init__(
-        self, store: Store, book: IncidentBook, webhook: Webhook, problems: Problems
-    ) -> None:
-        self._store, self._book, self._webhook, self._problems = store, book, webhook, problems
+    def __init__(self, book: IncidentBook, webhook: Webhook, problems: Problems) -> None:
+        self._book, self._webhook, self._problems = book, webhook, problems
         self._opener = build_opener(_NoRedirects)
         self._stamp: int | None = None
         self._retry_s = _FIRST_RETRY_S
 
     def step(self) -> float:
-        if (stamp := self._store.stamp()) == self._stamp:
+        if (stamp := self._book.stamp()) == self._stamp:
             return _POLL_S
         failures = [cause for each in self._book.unsent("webhook") if (cause := self._post(each))]
         if failures:

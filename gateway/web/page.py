@@ -8,6 +8,7 @@ from typing import Any
 from flask import Blueprint, Response, jsonify, request
 from werkzeug.exceptions import NotFound
 
+from gateway.cover import lost_cover
 from gateway.health import FLAG_WORDS, DeviceHealth
 from gateway.map.drawing import Drawing
 from gateway.map.templates import templates_of
@@ -73,9 +74,10 @@ def page_routes(site: Site) -> Blueprint:
 
     @routes.get("/parts/health")
     def health() -> Response:
-        drawing, lost = drawing_of(site.plans.current), site.status().lost_cover
+        plan, devices = site.plans.current, site.devices()
+        drawing, lost = drawing_of(plan), lost_cover(plan, devices)
         blind = drawing.links(dict.fromkeys(lost.pipes, "cover lost"), "blind")
-        marks = overlays.health(site.devices(), drawing)
+        marks = overlays.health(devices, drawing)
         return _parts({"cover-layer": draw([blind]), "health-layer": draw(marks)})
 
     @routes.get("/parts/devices")

@@ -10,7 +10,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from hil.bench import Bench, Packet, VirtualClock, Wake
-from hil.faults.clock import write_clock_ms
+from hil.clock_file import write_clock_ms
 from hil.faults.link import bad_link
 from hil.faults.servers import Server, wait_until_healthy
 from planner.plan import Device, Role

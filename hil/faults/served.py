@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from gateway.sockets import LOOPBACK
-from hil.faults.clock import read_clock_ms
+from hil.clock_file import read_clock_ms
 
 
 def _serve_broker(port: str) -> None:

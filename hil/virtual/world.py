@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import hil.guest
+from hil.clock_file import read_clock_ms, write_clock_ms
 from hil.errors import BoardError
 from hil.flashing.firmware import build, sources_of
 from hil.interpreter import CPYTHON, find_interpreter
@@ -88,12 +89,10 @@ class WorldFolder:
         (self.path / "world.json").write_text(json.dumps(self.facts() | facts))
 
     def now_ms(self) -> int:
-        return int((self.path / "now").read_text())
+        return read_clock_ms(self.path / "now")
 
     def show_time(self, true_ms: int) -> None:
-        (self.path / "now").touch()
-        with (self.path / "now").open("r+") as file:  # never empty, as the gateway may be reading
-            file.write(f"{true_ms:20d}")
+        write_clock_ms(self.path / "now", true_ms)
 
     def events(self, kind: str) -> list[list[Any]]:
         """Each one's time, and what the guest noted with it."""

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from mainswatch.report.chart import Chart, chart
-from mainswatch.report.options import impact_unit, is_scheduled, options_of, range_of
-from planner.arrays import Indices, Mask, mask_of
+from mainswatch.report.options import awake_mask, impact_unit, is_scheduled, options_of, range_of
+from planner.arrays import Indices, Mask
 from planner.battery.lifetime import life_years
 from planner.battery.profile import Profile
 from planner.events.bursts import burst_impacts
@@ -69,7 +69,7 @@ def lifetime_chart(plan: Plan, board: Profile, progress: Callable[[float], None]
     if not len(table.event):
         return None
     delays = _ArrivalDelays(table, timing) if by_arrival else _BurstDelays(table)
-    awake = np.array([mask_of(sensor.awake_slots, timing.slots) for sensor in sensors])
+    awake = awake_mask(plan, timing)
     usual, slot_min = int(np.bincount(awake.sum(axis=1)).argmax()), timing.slot_s / 60
     slots = min(timing.slots, max(1, _MOST_CELLS // max(len(sensors), len(table.event_ids))))
     # Far below the plan's own budget, the delay would dwarf all the rest of the curve.

@@ -2,7 +2,10 @@
 
 from collections.abc import Mapping
 
-from planner.plan import Plan, Role
+import numpy as np
+
+from planner.arrays import Mask, mask_of
+from planner.plan import Plan, Role, Timing
 
 Options = Mapping[str, str | int | float]
 
@@ -16,6 +19,13 @@ def options_of(plan: Plan, step: str) -> Options:
 def is_scheduled(plan: Plan) -> bool:
     sensors = plan.with_role(Role.SENSOR)
     return bool(plan.timing and sensors) and all(sensor.awake_slots for sensor in sensors)
+
+
+def awake_mask(plan: Plan, timing: Timing) -> Mask:
+    """By (sensor, slot)."""
+    return np.array(
+        [mask_of(each.awake_slots, timing.slots) for each in plan.with_role(Role.SENSOR)]
+    )
 
 
 def range_of(plan: Plan) -> tuple[int | None, float | None]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gateway.map.drawing import Drawing, Layer
-from mainswatch.report.options import is_scheduled
+from mainswatch.report.options import awake_mask, is_scheduled
 from mainswatch.words import figure
 from planner.arrays import Floats, mask_of
 from planner.mobile.passage import Passage
@@ -47,8 +47,7 @@ def _measures(plan: Plan) -> Iterator[_Measure]:
         yield "Contamination", meaning, _minutes_to_a_sensor(plan, plan.contamination), _minutes
     if plan.bursts and plan.timing and is_scheduled(plan):
         seen = plan.bursts.at_sites([sensor.node for sensor in sensors])
-        awake = np.array([mask_of(each.awake_slots, plan.timing.slots) for each in sensors])
-        delays, shares = by_event(seen, awake)
+        delays, shares = by_event(seen, awake_mask(plan, plan.timing))
         meaning = "The mean wait from a burst until a sensor within range is awake."
         yield "Delay", meaning, _named(seen.event_ids, delays * plan.timing.slot_s / 60), _minutes
         missed = _named(seen.event_ids, np.where(shares > 0, 1 - shares, np.nan))

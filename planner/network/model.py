@@ -58,13 +58,18 @@ class Network:
     def link_index(self) -> dict[str, int]:
         return {link_id: index for index, link_id in enumerate(self.link_ids)}
 
+    @cached_property
+    def links_by_node(self) -> list[list[int]]:
+        links: list[list[int]] = [[] for _ in self.node_ids]
+        for link, ends in enumerate(self.link_ends.tolist()):
+            for node in ends:
+                links[node].append(link)
+        return links
+
     def links_at(self, node_ids: Sequence[str]) -> tuple[str, ...]:
         """The links that meet each of these nodes in turn, once each."""
-        place = np.full(len(self.node_ids), len(node_ids))
-        place[[self.node_index[node_id] for node_id in node_ids]] = range(len(node_ids))
-        first = place[self.link_ends].min(axis=1)
-        order = np.argsort(first, kind="stable")[: np.count_nonzero(first < len(node_ids))]
-        return tuple(self.link_ids[link] for link in order)
+        links = (link for name in node_ids for link in self.links_by_node[self.node_index[name]])
+        return tuple(self.link_ids[link] for link in dict.fromkeys(links))
 
     def difference_in(self, other: "Network") -> str | None:
         """The first thing that another has more or less, in words."""
